@@ -1,0 +1,1 @@
+"""The flight software. It runs alone and never imports the bench."""

@@ -1,0 +1,1 @@
+"""Frames, forces and integration, as compiled kernels."""

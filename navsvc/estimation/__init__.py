@@ -1,0 +1,1 @@
+"""The Kalman filter, its measurement models and its cycle, as compiled kernels."""

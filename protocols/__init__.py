@@ -1,0 +1,1 @@
+"""What crosses a wire: messages, their codec, links and GPS time."""

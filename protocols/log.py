@@ -1,0 +1,33 @@
+"""structlog set-up shared by every process: readable lines on stderr, or JSON on request."""
+
+import logging
+import os
+import sys
+
+import structlog
+
+FORMAT_VARIABLE = "NAVSIM_LOG_FORMAT"
+LEVEL_VARIABLE = "NAVSIM_LOG_LEVEL"
+
+
+def configure(process: str, *, json: bool = False, verbose: bool = False) -> None:
+    """Send logs to stderr. The choices go into the environment, so child processes inherit them."""
+    if json:
+        os.environ[FORMAT_VARIABLE] = "json"
+    if verbose:
+        os.environ[LEVEL_VARIABLE] = "info"
+    as_json = os.environ.get(FORMAT_VARIABLE) == "json"
+    level = logging.INFO if as_json or os.environ.get(LEVEL_VARIABLE) == "info" else logging.WARNING
+    structlog.configure(
+        processors=[
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso" if as_json else "%H:%M:%S"),
+            structlog.processors.JSONRenderer()
+            if as_json
+            else structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), pad_level=False),
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+    )
+    structlog.contextvars.bind_contextvars(process=process)

@@ -1,0 +1,146 @@
+"""Building blocks of every settings table: durations, instants, paths, presets and clear errors."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterator, Mapping
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import ErrorDetails
+
+from protocols import gpstime
+from protocols.errors import InputError
+
+MAX_DURATION_S = 400 * 86_400.0
+_UNITS_S = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}
+_TERM = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?\s*(d|h|min|ms|us|s)\s*"
+
+
+def parse_duration(value: object) -> float:
+    """Seconds from a number of seconds or from text such as "9.8min" or "1h 30min"."""
+    text = str(value).strip().lower()
+    try:
+        seconds = float(text)
+    except ValueError:
+        if len(text) > 40 or not re.fullmatch(f"({_TERM})+", text):
+            raise InputError('write a duration like "90s", "9.8min", "8h" or "1d"') from None
+        seconds = sum(float(n + power) * _UNITS_S[unit] for n, power, unit in re.findall(_TERM, text))
+    if not 0 <= seconds <= MAX_DURATION_S:
+        raise InputError(f"a duration must be between 0 and {format_duration(MAX_DURATION_S)}")
+    return round(seconds, 9)
+
+
+def format_duration(seconds: float) -> str:
+    """Text that `parse_duration` reads back exactly, in the largest unit that divides the span."""
+    for unit in ("d", "h", "min"):
+        if seconds and math.fmod(seconds, _UNITS_S[unit]) == 0:
+            return f"{seconds / _UNITS_S[unit]:.0f}{unit}"
+    return f"{seconds:.9f}".rstrip("0").rstrip(".") + "s"
+
+
+def _parse_instant(value: object) -> int:
+    text = (value.isoformat() if isinstance(value, date) else str(value)).strip()
+    if text.upper().endswith("GPS"):
+        return gpstime.parse(text[:-3], "GPS")
+    return gpstime.parse(text.removesuffix("UTC"), "UTC")
+
+
+def _locate(path: Path, info: ValidationInfo) -> Path:
+    base = Path((info.context or {}).get("base", "."))
+    return (base / path.expanduser()).resolve()
+
+
+Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(format_duration)]
+"""Seconds."""
+PositiveDuration = Annotated[Duration, Field(gt=0)]
+Instant = Annotated[int, BeforeValidator(_parse_instant), PlainSerializer(lambda t: f"{gpstime.iso(t)} GPS")]
+"""GPS nanoseconds, written as ISO 8601: in UTC, or in GPS time when followed by "GPS"."""
+FilePath = Annotated[Path, AfterValidator(_locate)]
+"""A path, made absolute against the folder of the file that names it."""
+Vector = tuple[float, float, float]
+
+
+class Settings(BaseModel):
+    """A table of settings. Unknown keys are refused; a `preset` key fills in the keys left out."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, values: Any) -> Any:
+        if not cls.presets or not isinstance(values, dict):
+            return values
+        name = values.get("preset", cls.model_fields["preset"].default)
+        return {**cls.presets.get(str(name), {}), **values}
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def validate(model: type[S], values: Mapping[str, Any], source: str, base: Path | None = None) -> S:
+    """Build settings, or raise an `InputError` naming each bad key, its value and the remedy."""
+    try:
+        return model.model_validate(dict(values), context={"base": base or Path()})
+    except ValidationError as error:
+        problems = dict.fromkeys(_describe(model, problem) for problem in error.errors()[:20])
+        raise InputError("\n".join(f"{source}: {problem}" for problem in problems)) from None
+
+
+def table_model(annotation: Any) -> type[Settings] | None:
+    """The settings class inside a field's type, through lists and optionals."""
+    if isinstance(annotation, type) and issubclass(annotation, Settings):
+        return annotation
+    return next(filter(None, map(table_model, get_args(annotation))), None)
+
+
+def keys(model: type[Settings]) -> Iterator[str]:
+    """Every valid dotted key."""
+    for name, field in model.model_fields.items():
+        yield name
+        if table := table_model(field.annotation):
+            yield from (f"{name}.{key}" for key in keys(table))
+
+
+def _nearest_key(model: type[Settings], key: str) -> str:
+    table, _, name = key.rpartition(".")
+
+    def likeness(valid: str) -> float:
+        valid_table, _, valid_name = valid.rpartition(".")
+        alike = difflib.SequenceMatcher(None, name.lower(), valid_name).ratio()
+        return alike + 0.2 * (valid_table == table) + 0.2 * (name in valid_name)
+
+    return max(keys(model), key=likeness)
+
+
+def _describe(model: type[Settings], problem: ErrorDetails) -> str:
+    path = problem["loc"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+    value = problem["input"]
+    shown = f"{key} = {value!r:.80}"
+    if problem["type"] == "extra_forbidden":
+        dotted = ".".join(part for part in path if isinstance(part, str))
+        return f"{shown}: unknown key; the nearest valid key is {_nearest_key(model, dotted)}"
+    if problem["type"] == "missing":
+        return f"{key} is missing; add it"
+    if problem["type"] == "model_type":
+        return f"{shown}: must be a table, written [{key}] with its keys below"
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if not key:
+        return reason
+    return f"{key}: {reason}" if isinstance(value, dict) else f"{shown}: {reason}"

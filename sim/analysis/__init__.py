@@ -1,0 +1,1 @@
+"""What a run shows: metrics, budgets, smoothing and the report."""

@@ -1,0 +1,1 @@
+"""The ground logger and its recording."""

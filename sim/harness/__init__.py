@@ -1,0 +1,1 @@
+"""Running the bench: launcher, time modes and faults."""

@@ -1,0 +1,1 @@
+"""The orbit that the satellite really flies."""
