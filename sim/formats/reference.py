@@ -1,0 +1,121 @@
+"""The time systems and frames that files name, and the way from each to GPS time and ITRF."""
+
+import re
+from datetime import date, timedelta
+from typing import Literal
+
+import erfa
+import numpy as np
+
+from navsvc.dynamics import environment, frames
+from navsvc.dynamics.vectors import Floats, Times
+from protocols import gpstime
+from protocols.errors import InputError
+from protocols.gpstime import DAY, EPOCH_MJD, HOUR, SECOND
+
+TimeSystem = Literal["GPS", "UTC", "TAI", "TT", "TDB", "UT1", "BDT", "GLO"]
+Frame = Literal["ITRF", "GCRF", "EME2000", "TEME", "TOD", "MOD"]
+
+_TIME_SYSTEMS: dict[TimeSystem, str] = {
+    "GPS": "GPST?|GPSTIME|GAL|GST|QZS|IRN",
+    "UTC": "UTCG?|GMT",
+    "TAI": "TAI",
+    "TT": "TT|TDT|TERRESTRIALTIME",
+    "TDB": "TDB",
+    "UT1": "UT1",
+    "BDT": "BDT",
+    "GLO": "GLO",
+}
+_FRAMES: dict[Frame, str] = {
+    "ITRF": r"ITR[FS]?\d*|IG[SBC]\d+|WGS84|ECE?F|(EARTH)?FIXED",
+    "GCRF": r"[GI]CR[FS]\d?",
+    "EME2000": "EME2000|EME00|J2000|J2K|(EARTH)?MJ2000EQ",
+    "TEME": "TEME(OFDATE)?",
+    "TOD": "TOD(EARTH)?|TRUEOFDATE",
+    "MOD": "MOD(EARTH)?|MEANOFDATE",
+}
+_EARTH_RATE_RADPS = 7.292115146706979e-5
+_GPS_EPOCH_JD = 2_400_000.5 + EPOCH_MJD
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name.upper())
+
+
+def time_system_named(name: str) -> TimeSystem:
+    for system, pattern in _TIME_SYSTEMS.items():
+        if re.fullmatch(pattern, _squeezed(name)):
+            return system
+    raise InputError(
+        f"the time system {name[:40]!r} is not one of {', '.join(_TIME_SYSTEMS)}; convert to one"
+    )
+
+
+def frame_named(name: str) -> Frame:
+    for frame, pattern in _FRAMES.items():
+        if re.fullmatch(pattern, _squeezed(name)):
+            return frame
+    raise InputError(f"the frame {name[:40]!r} is not one of {', '.join(_FRAMES)}; convert to one")
+
+
+def parse_time(text: str, system: TimeSystem) -> int:
+    """GPS nanoseconds from an ISO 8601 label in any of the time systems."""
+    if system in ("GPS", "UTC", "TAI", "TT"):
+        return gpstime.parse(text, system)
+    return from_count(gpstime.parse(text), system)
+
+
+def from_count(count_ns: int, system: TimeSystem) -> int:
+    """GPS nanoseconds from a count, in days of 86400 s, since a system's clock showed 1980-01-06."""
+    if not (date(1972, 1, 1) - gpstime.EPOCH).days * DAY <= count_ns < 189 * 365 * DAY:
+        raise InputError("the time is outside the years 1972 to 2168 that navsim covers")
+    if system == "BDT":
+        return count_ns + 14 * SECOND
+    if system == "GLO":
+        return from_count(count_ns - 3 * HOUR, "UTC")
+    if system == "UT1":
+        return count_ns - gpstime.ns(environment.earth_orientation(np.array([count_ns]))[0, 2])
+    if system == "TDB":
+        ahead_s = erfa.dtdb(_GPS_EPOCH_JD, count_ns / DAY, 0.0, 0.0, 0.0, 0.0)
+        return from_count(count_ns - gpstime.ns(float(ahead_s)), "TT")
+    days, of_day_ns = divmod(count_ns, DAY)
+    return gpstime.from_calendar(gpstime.EPOCH + timedelta(days), of_day_ns, system)
+
+
+def to_itrf(frame: Frame, times_ns: Times, states: Floats) -> Floats:
+    """Rows of position, or of position and velocity, from a frame to the Earth-fixed one."""
+    if frame == "ITRF" or not len(times_ns):
+        return states
+    if states.shape[1] == 3:
+        return to_itrf(frame, times_ns, np.hstack([states, np.zeros_like(states)]))[:, :3]
+    if frame == "TEME":
+        return _teme_to_itrf(times_ns, states)
+    if frame == "EME2000":
+        states = _rotated(erfa.bp06(erfa.DJ00, 0.0)[0].T, states)
+    elif frame != "GCRF":
+        states = _rotated(_of_date(frame, times_ns).swapaxes(1, 2), states)
+    return frames.gcrf_to_itrf(times_ns, states)
+
+
+def _rotated(matrices: Floats, states: Floats) -> Floats:
+    vectors = states.reshape(-1, 2, 1, 3)
+    rotated: Floats = (matrices.reshape(-1, 1, 3, 3) * vectors).sum(axis=3).reshape(-1, 6)
+    return rotated
+
+
+def _of_date(frame: Frame, times_ns: Times) -> Floats:
+    """From GCRF to the mean or true equator and equinox, interpolated between whole hours."""
+    hours, which = np.unique(times_ns // HOUR, return_inverse=True)
+    model = erfa.pmat06 if frame == "MOD" else erfa.pnm06a
+    before, after = (model(_GPS_EPOCH_JD, (hours + k) / 24 + 51.184 / 86_400)[which] for k in (0, 1))
+    matrices: Floats = before + (after - before) * (times_ns % HOUR / HOUR)[:, None, None]
+    return matrices
+
+
+def _teme_to_itrf(times_ns: Times, states: Floats) -> Floats:
+    """Sidereal time of 1982, then polar motion (Vallado and others, AIAA 2006-6753)."""
+    x, y, ut1_s = environment.earth_orientation(times_ns).T[:3]
+    angle = erfa.gmst82(_GPS_EPOCH_JD + times_ns // DAY, times_ns % DAY / DAY + ut1_s / 86_400)
+    turned = _rotated(erfa.rz(angle, np.eye(3)), states)
+    turned[:, 3:] -= np.cross([0.0, 0.0, _EARTH_RATE_RADPS], turned[:, :3])
+    return _rotated(erfa.pom00(x, y, 0.0), turned)
