@@ -1,0 +1,174 @@
+"""Open-loop schedules: when the receiver has power, as sorted half-open windows of GPS nanoseconds."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf, sun_gcrf
+from navsvc.dynamics.vectors import Times
+from protocols.errors import InputError
+from protocols.gpstime import SECOND, ns
+from sim.formats.windows import read_windows
+from sim.receiver.settings import ReceiverSettings, ScheduleSettings
+from sim.truth.ephemeris import Ephemeris
+
+MAX_WINDOWS = 1_000_000
+ACQUISITION_QUANTILE = 0.99
+SETTLING_FIXES = 10
+MAX_SETTLING_S = 6000.0
+SETTLING_SIGMAS = 4.0
+"""A 3-D error stays within this many sigmas of one axis 99.9 % of the time."""
+SHADOW_STEP_NS = 20 * SECOND
+SHADOW_HALVINGS = 15
+SHADOW_BLOCK = 20_000
+GM_M3PS2 = 3.986004418e14
+
+Span = tuple[int, int]
+
+
+def windows(
+    schedule: ScheduleSettings, receiver: ReceiverSettings, truth: Ephemeris, start_ns: int, end_ns: int
+) -> list[Span]:
+    """When the receiver is on in [start_ns, end_ns). In closed loop, for the experiments alone."""
+    run = [(start_ns, end_ns)]
+    spans = []
+    if schedule.error_bound_m is None:
+        spans = _common(merged(_planned(schedule, truth, start_ns, end_ns)), run)
+        if schedule.sunlight_only and spans:
+            spans = _common(spans, sunlit(truth, start_ns, end_ns))
+    if schedule.experiments:
+        spans = _common(merged(spans + _experiments(schedule, receiver, spans, start_ns)), run)
+    return spans
+
+
+def merged(spans: Iterable[Span]) -> list[Span]:
+    """Sorted, without empty spans, and with those that touch or overlap joined."""
+    result: list[Span] = []
+    for begin, end in sorted(spans):
+        if result and begin <= result[-1][1]:
+            result[-1] = result[-1][0], max(result[-1][1], end)
+        elif begin < end:
+            result.append((begin, end))
+    return result
+
+
+def _common(first: list[Span], second: list[Span]) -> list[Span]:
+    result, i, j = [], 0, 0
+    while i < len(first) and j < len(second):
+        begin, end = max(first[i][0], second[j][0]), min(first[i][1], second[j][1])
+        if begin < end:
+            result.append((begin, end))
+        i, j = (i + 1, j) if first[i][1] == end else (i, j + 1)
+    return result
+
+
+def _planned(schedule: ScheduleSettings, truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:
+    if schedule.file is not None:
+        return read_windows(schedule.file, start_ns)
+    if schedule.windows is not None:
+        return [window.span_ns(start_ns) for window in schedule.windows]
+    first_ns = start_ns + ns(schedule.offset)
+    if schedule.off == 0:
+        return [(first_ns, end_ns)]
+    if schedule.on is None:
+        return [] if schedule.experiments and not schedule.sunlight_only else [(start_ns, end_ns)]
+    on_ns = ns(schedule.on)
+    if not on_ns:
+        return []
+    if schedule.every_orbits is None:
+        period_ns = on_ns + ns(schedule.off or 0)
+    else:
+        period_ns = ns(schedule.every_orbits * orbit_period_s(truth, start_ns))
+    begins = range(first_ns, end_ns, period_ns)
+    if len(begins) > MAX_WINDOWS:
+        raise InputError(
+            f"schedule: this run would have {len(begins):,} windows and the limit is {MAX_WINDOWS:,}: "
+            "lengthen off or every_orbits, or shorten the run"
+        )
+    return [(begin, begin + on_ns) for begin in begins]
+
+
+def orbit_period_s(truth: Ephemeris, start_ns: int) -> float:
+    """The Keplerian period of the mean energy over the first orbit, or as much of it as the truth holds."""
+    period_s = 0.0
+    for _ in range(2):
+        times_ns = max(start_ns, truth.start_ns) + ns(period_s / 64) * np.arange(64)
+        times_ns = times_ns[truth.covers(times_ns)]
+        states = itrf_to_gcrf(times_ns, truth.states(times_ns))
+        radii_m, speeds_mps = np.linalg.norm(states.reshape(-1, 2, 3), axis=2).T
+        inverse_axis = float(np.mean(2 / radii_m - speeds_mps**2 / GM_M3PS2))
+        if not inverse_axis > 1e-10:
+            raise InputError("schedule.every_orbits: this orbit is not closed; use on and off instead")
+        period_s = math.tau / math.sqrt(GM_M3PS2 * inverse_axis**3)
+    return period_s
+
+
+def _lit(truth: Ephemeris, times_ns: Times) -> NDArray[np.bool_]:
+    """Outside the Earth's cylindrical shadow, whose edge is the middle of the penumbra."""
+    lit = np.array(truth.covers(times_ns))
+    known_ns = times_ns[lit]
+    if len(known_ns):
+        positions, sun = itrf_to_gcrf(known_ns, truth.states(known_ns))[:, :3], sun_gcrf(known_ns)
+        sunward_m = np.sum(positions * sun, axis=1) / np.linalg.norm(sun, axis=1)
+        lit[lit.copy()] = (sunward_m > 0) | (np.sum(positions**2, axis=1) - sunward_m**2 > WGS84_RADIUS_M**2)
+    return lit
+
+
+def sunlit(truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:
+    """The spans in sunlight, to a millisecond. An eclipse shorter than `SHADOW_STEP_NS` may be missed."""
+    times_ns = np.append(np.arange(start_ns, end_ns, SHADOW_STEP_NS), end_ns - 1)
+    blocks = range(0, len(times_ns), SHADOW_BLOCK)
+    lit = np.concatenate([_lit(truth, times_ns[at : at + SHADOW_BLOCK]) for at in blocks])
+    flips = np.flatnonzero(lit[1:] != lit[:-1])
+    before, after = times_ns[flips], times_ns[flips + 1]
+    for _ in range(SHADOW_HALVINGS):
+        middle = before + (after - before) // 2
+        same = _lit(truth, middle) == lit[flips]
+        before, after = np.where(same, middle, before), np.where(same, after, middle)
+    edges = [start_ns] * int(lit[0]) + after.tolist() + [end_ns] * int(lit[-1])
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def settling_s(receiver: ReceiverSettings, accuracy_m: float) -> float:
+    """How long a filter that knows nothing must track for its error to be within `accuracy_m`.
+
+    The end of a line fitted to n white fixes has 4 / n of their variance. The mean of a Gauss-Markov
+    error over T has at most all of its variance, and at most 2 tau / T of it.
+    """
+    variance = receiver.position_sigma_m**2
+    if receiver.uses_geometry:
+        # A dilution of precision of 1.5 on each axis, and the ionosphere-free combination's factor of 3.
+        variance = (1.5 * receiver.range_sigma_m * (3 if receiver.dual_frequency else 1)) ** 2
+    rate_hz = receiver.rate_hz * (1 - receiver.dropout_fraction)
+    allowed, correlated = (accuracy_m / SETTLING_SIGMAS) ** 2, variance * receiver.correlated_fraction
+    white_m2s = 4 * (variance - correlated) / rate_hz
+    needed_s = (white_m2s + 2 * receiver.correlation_time * correlated) / allowed
+    if correlated < allowed:
+        needed_s = min(needed_s, white_m2s / (allowed - correlated))
+    return max(min(needed_s, MAX_SETTLING_S), SETTLING_FIXES / rate_hz)
+
+
+def _experiments(
+    schedule: ScheduleSettings, receiver: ReceiverSettings, others: list[Span], start_ns: int
+) -> list[Span]:
+    """A window for each experiment. It counts on a quicker start only after a window that surely tracked."""
+    cold_s = receiver.acquisition_s(math.inf, False, ACQUISITION_QUANTILE)
+    sure_ns = ns(cold_s) + SETTLING_FIXES * receiver.period_ns
+    tracked_ns = [end for begin, end in others if end - begin >= sure_ns]
+    spans: list[Span] = []
+    for experiment in sorted(schedule.experiments, key=lambda experiment: experiment.at):
+        begin, end = experiment.span_ns(start_ns)
+        lead_s = experiment.lead
+        if lead_s is None:
+            settle_s, acquire_s = settling_s(receiver, experiment.accuracy_m), cold_s
+            if earlier := bisect_right(tracked_ns, begin - ns(settle_s)):
+                off_s = (begin - tracked_ns[earlier - 1]) * 1e-9 - settle_s
+                acquire_s = receiver.acquisition_s(off_s, schedule.aided, ACQUISITION_QUANTILE)
+            lead_s = acquire_s + settle_s
+        spans.append((max(begin - ns(lead_s), start_ns), end))
+        if end - spans[-1][0] >= sure_ns:
+            tracked_ns.insert(bisect_right(tracked_ns, end), end)
+    return spans
