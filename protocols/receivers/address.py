@@ -1,0 +1,30 @@
+"""Where a receiver's line is: a serial device, or a TCP address that stands in for one."""
+
+from urllib.parse import urlsplit
+
+from protocols.errors import InputError
+
+MIN_BAUD = 50
+MAX_BAUD = 4_000_000
+
+
+def tcp_address(address: str) -> tuple[str, int] | None:
+    """The host and port of tcp://HOST:PORT, or None for a device path."""
+    problem = InputError(
+        f"{address!r} is not a receiver's address: write a device such as /dev/ttyUSB0 or COM3, "
+        "or tcp://HOST:PORT"
+    )
+    if not address.strip() or not address.isprintable():
+        raise problem
+    if "://" not in address and not address.lower().startswith("tcp:"):
+        return None
+    try:
+        url = urlsplit(address)
+        host, port = url.hostname or "", url.port
+        host.encode("idna")
+    except ValueError:
+        raise problem from None
+    extras = url.path.strip("/") or url.query or url.fragment or "@" in url.netloc or " " in host
+    if url.scheme != "tcp" or not host or port is None or extras:
+        raise problem
+    return host, port

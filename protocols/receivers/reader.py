@@ -1,0 +1,55 @@
+"""What the readers of all protocols share."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from protocols import gpstime
+from protocols.messages import Fix
+from protocols.receivers.framing import Frame
+from protocols.receivers.geometry import Triple
+
+
+@dataclass
+class Context:
+    """What one stream has shown so far, in any protocol."""
+
+    near_ns: int | None = None
+    """The caller's idea of the time."""
+    latest_ns: int | None = None
+    """The stream's own latest dated time."""
+    skipped: Counter[str] = field(default_factory=Counter)
+
+    def full_week(self, week: int) -> int:
+        near_ns = self.latest_ns if self.near_ns is None else self.near_ns
+        return week if near_ns is None else gpstime.resolve_week(week, near_ns)
+
+
+class Reader(ABC):
+    """Turns one protocol's frames into fixes, which it hands to `emit` as soon as they are whole."""
+
+    def __init__(self, context: Context, emit: Callable[[Fix], None]) -> None:
+        self.context = context
+        self.skipped = context.skipped
+        self.emit = emit
+
+    @abstractmethod
+    def read(self, frame: Frame) -> None:
+        """Take a frame whose checksum holds. Raises ValueError if its content makes no sense."""
+
+    def close_epoch(self) -> None:  # noqa: B027 (a protocol of one frame an epoch has nothing to close)
+        """Make what can be made of an epoch whose other frames will not come. Never raises."""
+
+
+def reported(sigmas: Triple) -> Triple | None:
+    """Sigmas, unless they are the zeros by which a format says that it has none."""
+    return sigmas if all(1e-9 <= sigma <= 1e9 for sigma in sigmas) else None
+
+
+def nanoseconds(seconds: str) -> int:
+    """Decimal seconds, read without passing through a float."""
+    whole, _, fraction = seconds.partition(".")
+    if not (whole + fraction).isdigit() or not 0 < len(whole) <= 9:
+        raise ValueError("not a number of seconds")
+    return int(whole) * gpstime.SECOND + (int(fraction[:10].ljust(10, "0")) + 5) // 10
