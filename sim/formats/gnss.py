@@ -1,0 +1,212 @@
+"""RINEX observations joined with GPS orbits and clocks, as messages for the flight service."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from navsvc.dynamics.vectors import Floats, Times
+from protocols import gpstime
+from protocols.errors import InputError
+from protocols.messages import MAX_OBSERVATIONS, Pseudorange, Ranges
+from sim.formats import rinex_nav, sp3
+from sim.formats.rinex_obs import HATANAKA, SIGNATURE, Observations, parse_observations
+from sim.formats.text import decode, read_text
+from sim.truth.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
+
+MAX_SP3_STEP_NS = 901 * gpstime.SECOND
+"""Epochs further apart have a gap between them."""
+GPS_RADIUS_M = (15e6, 50e6)
+MAX_SPEED_MPS = 1e4
+SNIFF_BYTES = 1024
+
+
+@dataclass(frozen=True)
+class RangeLog:
+    epochs: list[Ranges]
+    """In order of time."""
+    skipped: dict[str, int]
+    """Observations left out, by reason. An observation is one satellite at one epoch."""
+
+
+def is_rinex_observations(data: bytes) -> bool:
+    """Whether a file starts so. True also if Hatanaka-compressed, which `read_ranges` explains."""
+    try:
+        text = decode(data[:SNIFF_BYTES], "")
+    except InputError:
+        return False
+    text = text.removeprefix("ï»¿")  # a byte-order mark, when the cut falls within a character
+    match = SIGNATURE.match(text)
+    return match[2].upper() == "O" if match else bool(HATANAKA.match(text))
+
+
+def read_ranges(observations: Path, ephemeris: Sequence[Path]) -> RangeLog:
+    """Every GPS code range with its satellite's state and clock at the GPS time equal to the tag."""
+    seen = parse_observations(read_text(observations), str(observations))
+    first_ns, last_ns = int(seen.times_ns.min()), int(seen.times_ns.max())
+    span = _span(first_ns, last_ns)
+    if not ephemeris:
+        raise InputError(
+            f"{observations} holds ranges, which need GPS orbits and clocks; "
+            f"add SP3 or RINEX navigation files that cover {span}"
+        )
+    source = _read_source(ephemeris)
+    names = ", ".join(map(str, ephemeris))
+    if source.end_ns < first_ns or last_ns < source.start_ns:
+        raise InputError(
+            f"{observations} covers {span}, but the ephemeris in {names} covers "
+            f"{_span(source.start_ns, source.end_ns)}; use the files for the days of the observations"
+        )
+    skipped = seen.skipped.copy()
+    table = np.full((len(seen.prns), 7), np.nan)
+    for prn in np.unique(seen.prns).tolist():
+        rows = np.flatnonzero(seen.prns == prn)
+        times, first = np.unique(seen.times_ns[rows], return_index=True)
+        skipped["duplicate"] += len(rows) - len(first)
+        table[rows[first]] = source.look_up(prn, times, np.isnan(seen.l2_m[rows[first]]), skipped)
+    epochs = _epochs(seen, table, skipped)
+    counts = dict(sorted((+skipped).items()))
+    if not epochs:
+        reasons = ", ".join(f"{reason}: {count}" for reason, count in counts.items())
+        raise InputError(
+            f"no range in {observations} has an orbit and a clock in {names} ({reasons}); "
+            f"use files with both for {span}; SP3 needs {LAGRANGE_KNOTS} epochs at most 15 min apart"
+        )
+    return RangeLog(epochs, counts)
+
+
+def _span(start_ns: int, end_ns: int) -> str:
+    return f"{gpstime.iso(start_ns, digits=0)} to {gpstime.iso(end_ns, digits=0)} GPS"
+
+
+def _passing(good: NDArray[np.bool_], reason: str, skipped: Counter[str]) -> NDArray[np.bool_]:
+    skipped[reason] += int((~good).sum())
+    return good
+
+
+def _is_gps_orbit(positions_m: Floats) -> NDArray[np.bool_]:
+    radius_m = np.linalg.norm(positions_m, axis=1)
+    return np.asarray((radius_m > GPS_RADIUS_M[0]) & (radius_m < GPS_RADIUS_M[1]))
+
+
+class _Broadcast:
+    def __init__(self, files: list[rinex_nav.Records]) -> None:
+        self._records = records = np.concatenate(files)
+        self.start_ns = int((records["toe_ns"] - rinex_nav.reach_ns(records)).min())
+        self.end_ns = int((records["toe_ns"] + rinex_nav.reach_ns(records)).max())
+
+    def look_up(self, prn: int, times: Times, l1_only: NDArray[np.bool_], skipped: Counter[str]) -> Floats:
+        """Rows of position, velocity and clock; NaN, and counted in `skipped`, where there are none."""
+        table = np.full((len(times), 7), np.nan)
+        records = self._records[self._records["prn"] == prn]
+        if not len(records):
+            skipped["no_orbit"] += len(times)
+            return table
+        records = rinex_nav.nearest(records, times)
+        fresh = np.abs(times - records["toe_ns"]) <= rinex_nav.reach_ns(records)
+        rows = np.flatnonzero(_passing(fresh, "stale_ephemeris", skipped))
+        rows = rows[_passing(records["healthy"][rows], "unhealthy", skipped)]
+        records, times = records[rows], times[rows]
+        table[rows, :6] = rinex_nav.states(records, times)
+        table[rows, 6] = rinex_nav.clocks_s(records, times) - records["tgd"] * l1_only[rows]
+        return table
+
+
+class _Precise:
+    def __init__(self, files: list[sp3.Sp3]) -> None:
+        self._files = sorted(files, key=lambda file: -int(file.times_ns[0]))
+        self.start_ns = min(int(file.times_ns[0]) for file in files)
+        self.end_ns = max(int(file.times_ns[-1]) for file in files)
+
+    def look_up(self, prn: int, times: Times, l1_only: NDArray[np.bool_], skipped: Counter[str]) -> Floats:
+        """As for broadcast records, but SP3 has no group delays."""
+        table = np.full((len(times), 7), np.nan)
+        parts = [part for file in self._files if (part := file.satellites.get(f"G{prn:02d}"))]
+        segments = _segments(parts) if parts else []
+        if not segments:
+            skipped["no_orbit"] += len(times)
+            return table
+        orbit = Ephemeris(segments)
+        rows = np.flatnonzero(_passing(orbit.covers(times), "no_orbit", skipped))
+        table[rows, :6] = orbit.states(times[rows])
+        smooth = _is_gps_orbit(table[rows, :3]) & (np.abs(table[rows, 3:6]) < MAX_SPEED_MPS).all(axis=1)
+        rows = rows[_passing(smooth, "no_orbit", skipped)]
+        table[rows, 6] = _clocks_s(parts, times[rows])
+        _passing(np.isfinite(table[rows, 6]), "no_clock", skipped)
+        return table
+
+
+def _segments(parts: list[sp3.Sp3Satellite]) -> list[Segment]:
+    """Arcs between gaps and manoeuvres that are long enough to interpolate. The first part prevails."""
+    positions = np.concatenate([part.positions_m for part in parts])
+    known = _is_gps_orbit(positions)
+    times, first = np.unique(np.concatenate([part.times_ns for part in parts])[known], return_index=True)
+    positions = positions[known][first]
+    burns = times.searchsorted([time for part in parts for time in part.manoeuvres_ns])
+    gaps = np.flatnonzero(np.diff(times) > MAX_SP3_STEP_NS) + 1
+    cuts = sorted({0, *gaps.tolist(), *burns.tolist(), len(times)})
+    return [Segment(times[a:b], positions[a:b]) for a, b in pairwise(cuts) if b - a >= LAGRANGE_KNOTS]
+
+
+def _clocks_s(parts: list[sp3.Sp3Satellite], times: Times) -> Floats:
+    """Linear between neighbouring epochs, as a clock wanders; NaN if either lacks one."""
+    clocks = np.concatenate([part.clocks_s for part in parts])
+    order = np.argsort(np.isnan(clocks), kind="stable")
+    knots, first = np.unique(np.concatenate([part.times_ns for part in parts])[order], return_index=True)
+    clocks = clocks[order][first]
+    left = knots[1:-1].searchsorted(times, "right")
+    share = (times - knots[left]) / (knots[left + 1] - knots[left])
+    between = clocks[left] + share * (clocks[left + 1] - clocks[left])
+    return np.where(share == 0, clocks[left], np.where(np.abs(between) < 1, between, np.nan))
+
+
+def _read_source(paths: Sequence[Path]) -> _Broadcast | _Precise:
+    precise: dict[Path, sp3.Sp3] = {}
+    broadcast: dict[Path, rinex_nav.Records] = {}
+    for path in paths:
+        text = read_text(path)
+        if sp3.SIGNATURE.match(text):
+            precise[path] = sp3.parse_sp3(text, str(path))
+            if not any(name.startswith("G") for name in precise[path].satellites):
+                raise InputError(f"{path} holds no GPS satellite; name an SP3 file of the GPS constellation")
+        elif SIGNATURE.match(text):
+            broadcast[path] = rinex_nav.parse_navigation(text, str(path))
+        else:
+            raise InputError(f"{path} is neither SP3 nor RINEX navigation; name a file of GPS orbits")
+    if precise and broadcast:
+        raise InputError(
+            f"{next(iter(precise))} is SP3 and {next(iter(broadcast))} is broadcast ephemeris, whose clocks "
+            "do not agree; use one kind (SP3 is the more accurate)"
+        )
+    return _Precise(list(precise.values())) if precise else _Broadcast(list(broadcast.values()))
+
+
+def _epochs(seen: Observations, table: Floats, skipped: Counter[str]) -> list[Ranges]:
+    rows = np.flatnonzero(np.isfinite(table).all(axis=1))
+    rows = rows[np.argsort(seen.times_ns[rows], kind="stable")]
+    times, starts = np.unique(seen.times_ns[rows], return_index=True)
+    values = np.column_stack([seen.l1_m, seen.l2_m, table])
+    epochs = []
+    for time_ns, group in zip(times.tolist(), np.split(rows, starts)[1:], strict=True):
+        kept = group[:MAX_OBSERVATIONS]
+        skipped["too_many_satellites"] += len(group) - len(kept)
+        ranges = [
+            Pseudorange(
+                prn=prn,
+                range_m=l1_m,
+                range_l2_m=None if math.isnan(l2_m) else l2_m,
+                position_m=(x, y, z),
+                velocity_mps=(vx, vy, vz),
+                clock_s=clock_s,
+            )
+            for prn, (l1_m, l2_m, x, y, z, vx, vy, vz, clock_s) in zip(
+                seen.prns[kept].tolist(), values[kept].tolist(), strict=True
+            )
+        ]
+        epochs.append(Ranges(time_ns=time_ns, ranges=ranges))
+    return epochs
