@@ -42,6 +42,12 @@ class Segment:
 
     times_ns: Times
     states: Floats
+    useable_ns: tuple[int, int] | None = None
+    """The part that may be asked for, if the knots beyond it are there only to steady the interpolation."""
+
+    @property
+    def span_ns(self) -> tuple[int, int]:
+        return self.useable_ns or (int(self.times_ns[0]), int(self.times_ns[-1]))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times_ns", np.asarray(self.times_ns, dtype=np.int64))
@@ -57,12 +63,12 @@ class Ephemeris:
     """Segments in order of time. An instant that two of them share belongs to the later."""
 
     def __init__(self, segments: Iterable[Segment], name: str = "") -> None:
-        self.segments = sorted(segments, key=lambda segment: int(segment.times_ns[0]))
+        self.segments = sorted(segments, key=lambda segment: segment.span_ns)
         self.name = name
-        if not self.segments or any(a.times_ns[-1] > b.times_ns[0] for a, b in pairwise(self.segments)):
+        if not self.segments or any(a.span_ns[1] > b.span_ns[0] for a, b in pairwise(self.segments)):
             raise ValueError("an ephemeris needs one or more segments that do not overlap")
-        self._starts = np.array([segment.times_ns[0] for segment in self.segments])
-        self._ends = np.array([segment.times_ns[-1] for segment in self.segments])
+        self._starts = np.array([segment.span_ns[0] for segment in self.segments])
+        self._ends = np.array([segment.span_ns[1] for segment in self.segments])
         self.start_ns, self.end_ns = int(self._starts[0]), int(self._ends[-1])
         self._curves = [_Curve(segment) for segment in self.segments]
 

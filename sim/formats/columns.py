@@ -1,0 +1,174 @@
+"""Which column of a table of states holds what: guessed where certain, else mapped by an option."""
+
+import re
+from dataclasses import dataclass
+
+from protocols.errors import InputError
+from sim.formats.reference import TimeSystem
+from sim.formats.tables import Table, TableOptions, words
+
+POSITION = ("x_m", "y_m", "z_m")
+VELOCITY = ("vx_mps", "vy_mps", "vz_mps")
+POSITION_SIGMA = ("sigma_x_m", "sigma_y_m", "sigma_z_m")
+VELOCITY_SIGMA = ("sigma_vx_mps", "sigma_vy_mps", "sigma_vz_mps")
+CALENDAR = ("year", "month", "day", "hour", "minute")
+UNITS_M = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3}
+
+_P, _V = "(?:p|r|pos|position)", "(?:v|vel|velocity)"
+_SIGMA = "(?:s|sd|sig|sigma|std|stdev|stddev)"
+_PATTERNS = {
+    "time": "|t|time|epoch|datetime|timestamp|stamp|(?:time|epoch)?iso(?:8601)?|fixtime|timeofday|"
+    "(?:time)?(?:unix|posix)(?:time|timestamp)?|(?:time)?jd|juliandate|mjd|timemjd|modifiedjulianda(?:te|y).*",
+    "date": "date",
+    "week": "week|wn|weekn(?:o|um|umber)",
+    "seconds": "i?tow|sow|sod|(?:time|sec|secs|seconds?)of(?:week|day)|weeksec(?:ond)?s?|since00h",
+    **{name: name for name in CALENDAR},
+    "valid": "(?:is|fix|pos|position)?valid(?:ity)?(?:flag|fix)?|(?:has)?fix(?:ok|type|mode|quality|status)?|"
+    "nav(?:igation)?(?:state|status)|(?:p?sol|solution)?(?:status|stat)",
+    "satellites": "(?:n|num)(?:sats?|satellites|svs?)|(?:sats|satellites)(?:used)?",
+    "pdop": "pdop",
+    "sigma_m": f"{_P}?{_SIGMA}|{_SIGMA}{_P}",
+    "sigma_mps": f"{_V}{_SIGMA}|{_SIGMA}{_V}",
+}
+for _a in "xyz":
+    _position, _velocity = f"(?:{_P}?{_a}|{_a}{_P})", f"(?:{_V}{_a}|{_a}{_V}|{_a}dot)"
+    _PATTERNS[f"{_a}_m"], _PATTERNS[f"v{_a}_mps"] = _position, _velocity
+    _PATTERNS[f"sigma_{_a}_m"] = f"{_SIGMA}{_position}|{_position}{_SIGMA}|{_P}{_SIGMA}{_a}"
+    _PATTERNS[f"sigma_v{_a}_mps"] = f"{_SIGMA}{_velocity}|{_velocity}{_SIGMA}|{_V}{_SIGMA}{_a}"
+
+_SCALES: dict[str, TimeSystem] = {
+    **dict.fromkeys(("utc", "utcg", "gmt"), "UTC"),
+    **dict.fromkeys(("gps", "gpst"), "GPS"),
+    "tai": "TAI",
+    "tt": "TT",
+}
+_FRAME_WORDS = r"ecef|ecf|itrf\d*|wgs84|fixed|eci|gcrf|icrf|j2000|eme2000|teme"
+_UNIT_WORDS = {"meters": "m", "metres": "m", "sec": "s", "secs": "s", "second": "s", "seconds": "s"}
+_UNIT_WORDS |= {unit: unit for unit in (*UNITS_M, *(f"{u}ps" for u in UNITS_M), "s", "ms", "us", "ns")}
+_UNIT_WORDS["kms"] = "kmps"
+
+
+@dataclass(frozen=True)
+class Column:
+    at: int
+    name: str = ""
+    unit: str = ""
+    scale: TimeSystem | None = None
+    frame: str = ""
+
+
+def find_columns(table: Table, options: TableOptions) -> dict[str, Column]:
+    """Columns by our names. A time column is "time" whatever its scale."""
+    header = _described_header(table) or table.header or _assumed_header(table, options)
+    guesses = [_guess(at, name) for at, name in enumerate(header)]
+    found = {}
+    for ours, theirs in options.columns.items():
+        at = _index(table, header, ours, str(theirs))
+        role, wanted = (ours, Column(at)) if ours in _PATTERNS else _guess(at, ours)
+        if role is None:
+            raise InputError(
+                f"table.columns.{ours} is unknown; use time_gps, time_utc, {', '.join(_PATTERNS)}"
+            )
+        own = _guess(at, header[at])[1] if at < len(header) else wanted
+        found[role] = Column(at, own.name, own.unit or wanted.unit, wanted.scale or own.scale, own.frame)
+    by_week = "week" in found
+    taken = {column.at for column in found.values()}
+    for role in _PATTERNS:
+        rivals = [column for guessed, column in guesses if guessed == role and column.at not in taken]
+        if role in found or not rivals or (role == "time" and by_week):
+            continue
+        rivals = _preferred(rivals)
+        if len(rivals) > 1:
+            raise InputError(
+                f"{table.source}: both {rivals[0].name!r} and {rivals[1].name!r} could be {role}; "
+                f"choose with --set table.columns.{role}=NAME"
+            )
+        found[role] = rivals[0]
+    _require(table, header, found)
+    return found
+
+
+def _preferred(rivals: list[Column]) -> list[Column]:
+    """Where a table has its times or states twice, GPS time and the Earth-fixed frame."""
+    for best in (
+        [column for column in rivals if re.match("ece?f|itrf|wgs84|fixed", column.frame)],
+        [column for column in rivals if column.scale == "GPS" and not column.unit],
+        [column for column in rivals if column.scale and not column.unit],
+    ):
+        if len(best) == 1:
+            return best
+    return rivals
+
+
+def _guess(at: int, name: str) -> tuple[str | None, Column]:
+    rest, unit, frame = [], "", ""
+    scale: TimeSystem | None = None
+    spaced = re.sub(r"(?i)(gps(?!t\b|t_)|utc(?!g)|ecef)", r" \1 ", name[:200])
+    for word in words(spaced):
+        if word in _SCALES:
+            scale = _SCALES[word] if scale in (None, "GPS") else scale
+        elif word in _UNIT_WORDS:
+            unit = _UNIT_WORDS[word]
+        elif re.fullmatch(_FRAME_WORDS, word):
+            frame = word
+        elif word not in ("in", "gnss"):
+            rest.append(word)
+    key, column = "".join(rest), Column(at, name, unit, scale, frame)
+    if key in ("", "ofweek", "ofday") and unit in ("s", "ms"):
+        return "seconds", column
+    if not key and not scale:
+        return None, column
+    role = next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, key)), None)
+    if role and role.endswith("_m") and unit.endswith("ps"):
+        role = role + "ps" if role == "sigma_m" else re.sub("([xyz])_m", r"v\1_mps", role)
+    return role, column
+
+
+def _index(table: Table, header: list[str], ours: str, theirs: str) -> int:
+    names = [name.casefold() for name in header]
+    if theirs.strip().casefold() in names:
+        return names.index(theirs.strip().casefold())
+    if re.fullmatch(r"[0-9]{1,4}", theirs) and 1 <= int(theirs) <= len(table.rows[0]):
+        return int(theirs) - 1
+    raise InputError(
+        f"{table.source} has no column {theirs!r} for table.columns.{ours}; give a number from 1 to "
+        f"{len(table.rows[0])} or one of: {', '.join(header)[:300]}"
+    )
+
+
+def _described_header(table: Table) -> list[str]:
+    """GEORB files list their columns in a line of the title."""
+    for line in table.title:
+        if re.match(
+            r"Data lines format\s*:\s*Modified Julian Day number \| Seconds since 00h \| X\(m\)", line
+        ):
+            return ["mjd", "sod", *POSITION, *VELOCITY][: len(table.rows[0])]
+    return []
+
+
+def _assumed_header(table: Table, options: TableOptions) -> list[str]:
+    """With no header: a date and time, then three or six numbers. Their physics is checked later."""
+    row = table.rows[0]
+    times = ["date", "time"] if ":" in row[1] else ["time"] if ":" in row[0] else []
+    if options.columns or not times or len(row) - len(times) not in (3, 6):
+        return []
+    return [*times, "x", "y", "z", "vx", "vy", "vz"][: len(row)]
+
+
+def _require(table: Table, header: list[str], found: dict[str, Column]) -> None:
+    needed = list(POSITION)
+    for group in (VELOCITY, POSITION_SIGMA, VELOCITY_SIGMA):
+        needed += group if found.keys() & set(group) else ()
+    missing = [name for name in needed if name not in found]
+    if not found.keys() & {"time", "date", "seconds", "year"}:
+        missing.append("time_gps")
+    if missing:
+        has = (
+            f"its columns are {', '.join(header)[:300]}"
+            if header
+            else "it has no header, so give numbers from 1"
+        )
+        raise InputError(
+            f"{table.source}: no column is certain to be {', '.join(missing)}; name each, like "
+            f"--set table.columns.{missing[0]}=NAME ({has})"
+        )

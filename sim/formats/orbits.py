@@ -1,0 +1,85 @@
+"""Any orbit file, recognised by its content."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from protocols.errors import InputError
+from sim.formats import arcs, ccsds, reference, sp3, tle
+from sim.formats.oem import parse_oem
+from sim.formats.plausibility import Reading
+from sim.formats.state_table import parse_state_table
+from sim.formats.tables import TableOptions
+from sim.formats.text import read_text
+from sim.formats.tle import MeanElements
+from sim.truth.ephemeris import Ephemeris
+
+_HEAD_CHARACTERS = 20_000
+_CCSDS = re.compile(r"CCSDS_([A-Z]{3})_VERS|<(?:\w{1,20}:)?(oem|omm|opm)[\s>]", re.IGNORECASE)
+
+
+def read_orbit(
+    path: Path | str,
+    satellite: str | None = None,
+    *,
+    table: TableOptions | None = None,
+    near_ns: int | None = None,
+) -> Ephemeris | MeanElements:
+    """Read SP3, OEM, OMM, TLE or a table of states.
+
+    `satellite` chooses among several in one file, and `near_ns` among several element sets of one.
+    """
+    return parse_orbit(read_text(path), str(path), satellite, table=table, near_ns=near_ns)
+
+
+def parse_orbit(
+    text: str,
+    source: str,
+    satellite: str | None = None,
+    *,
+    table: TableOptions | None = None,
+    near_ns: int | None = None,
+) -> Ephemeris | MeanElements:
+    head = text[:_HEAD_CHARACTERS]
+    if sp3.SIGNATURE.match(head):
+        return _from_sp3(sp3.parse_sp3(text, source), source, satellite)
+    message = _CCSDS.search(head)
+    kind = (message[1] or message[2]).upper() if message else None
+    if kind == "OEM":
+        return parse_oem(text, source, satellite)
+    if kind == "OMM":
+        return tle.parse_omm(text, source, satellite, near_ns)
+    if kind or ccsds.is_xml(head) or head.lstrip().startswith(("{", "[{", "[\n")):
+        raise InputError(
+            f"{source} is not an orbit that navsim reads: give SP3, OEM, OMM, TLE or a table of states"
+        )
+    if tle.SIGNATURE.search(head):
+        return tle.parse_tle(text, source, satellite, near_ns)
+    rows = parse_state_table(text, source, table or TableOptions(), keep_burns=True)
+    states = rows.states if np.isfinite(rows.states).all() else rows.states[:, :3]
+    return arcs.ephemeris(
+        arcs.segments(rows.times_ns, Reading(states, rows.frame, rows.fits), source), source
+    )
+
+
+def _from_sp3(file: sp3.Sp3, source: str, satellite: str | None) -> Ephemeris:
+    known = ", ".join(list(file.satellites)[:40])
+    if satellite is None and len(file.satellites) > 1:
+        raise InputError(f"{source} holds several satellites ({known}); choose with --set orbit.satellite=ID")
+    chosen = file.satellites.get(
+        next(iter(file.satellites)) if satellite is None else sp3.satellite_id(satellite)
+    )
+    if chosen is None:
+        raise InputError(f"{source} has no satellite {satellite!r}; it has {known}")
+    present = np.isfinite(chosen.positions_m).all(axis=1)
+    if not present.any():
+        raise InputError(f"{source} marks every position of the satellite as missing; use another file")
+    try:
+        frame = reference.frame_named(file.frame)
+    except InputError:
+        frame = "ITRF"  # the label is free text for a realisation of it; the motion is checked below
+    states = np.hstack([chosen.positions_m, chosen.velocities_mps])[present]
+    return arcs.ephemeris(
+        arcs.checked_segments(file.times_ns[present], states, frame, source, chosen.manoeuvres_ns), source
+    )
