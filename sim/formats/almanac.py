@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import structlog
+
 from protocols.errors import InputError
-from protocols.gpstime import from_week, ns, resolve_week
+from protocols.gpstime import DAY, from_week, iso, ns, resolve_week
 from sim.formats.text import read_text
 
+STALE_DAYS = 180
 SEM_INCLINATION_SEMICIRCLES = 0.3
 _REMEDY = "get the YUMA or SEM file again, unedited"
 
@@ -77,6 +80,11 @@ def read_almanac(path: Path, near_ns: int) -> list[AlmanacEntry]:
     healthy = sorted(filter(None, entries.values()))
     if not healthy:
         raise InputError(f"{path}: there is no healthy satellite in it; {_REMEDY}")
+    if abs(healthy[0].time_ns - near_ns) > STALE_DAYS * DAY:
+        structlog.get_logger().warning(
+            f"{path} is read as dated {iso(healthy[0].time_ns)[:10]}, over {STALE_DAYS} days from the run, "
+            "so its satellites have left their slots; an almanac nearer the run gives truer geometry"
+        )
     return healthy
 
 
