@@ -1,7 +1,8 @@
-"""u-blox's NAV-PVT, NAV-POSECEF, NAV-VELECEF and NAV-TIMEGPS.
+"""u-blox's NAV-PVT, NAV-POSECEF, NAV-VELECEF and NAV-TIMEGPS, between NAV-DOP and NAV-EOE.
 
 An epoch is the frames that share an iTOW, which is rounded to the millisecond; fTOW, or NAV-PVT's
-`nano`, holds the rest. NAV-PVT is a whole fix. Without it the other three are joined into one.
+`nano`, holds the rest. NAV-PVT is a whole fix. Without it the ECEF frames and NAV-TIMEGPS
+are joined into one.
 """
 
 import math
@@ -23,11 +24,14 @@ MAX_UINT32 = 2**32 - 1
 MAX_ACCURACY_CM = 100_000  # NAV-POSECEF has no status: past this it is a guess, not a fix
 
 PVT, POSECEF, VELECEF, TIMEGPS = b"\x01\x07", b"\x01\x01", b"\x01\x11", b"\x01\x20"
+DOP, EOE = b"\x01\x04", b"\x01\x61"
 _LAYOUTS = {
     PVT: struct.Struct("<IH6BIi4B4i2I5i2IHH4x"),  # u-blox 7 stops here; later ones add 8 bytes
     POSECEF: struct.Struct("<I3iI"),
     VELECEF: struct.Struct("<I3iI"),
     TIMEGPS: struct.Struct("<IihbBI"),
+    DOP: struct.Struct("<I7H"),
+    EOE: struct.Struct("<I"),
 }
 _TIME_VALID = 0b011  # date and time in NAV-PVT; time of week and week in NAV-TIMEGPS
 _ALL_VALID = 0b111
@@ -35,6 +39,7 @@ _FIX_OK = 1
 _INVALID_LLH = 1
 _FIXES_3D = (3, 4)
 _TIME_ACCURACY_NS = 30
+_UNKNOWN_DOP = 9999
 
 
 class _Pvt(NamedTuple):
@@ -127,24 +132,27 @@ def encode_fix(fix: Fix) -> bytes:
         ground_speed_mmps=round(math.hypot(north, east) * 1000),
         heading_e5=round(math.degrees(math.atan2(east, north)) % 360 * 1e5),
         speed_accuracy_mmps=_accuracy(speed_sigma_mps * 1000) if fix.velocity_mps else MAX_UINT32,
-        pdop_e2=round(min((fix.pdop or 0) * 100, 9999)),
+        pdop_e2=round(min((fix.pdop or 0) * 100, _UNKNOWN_DOP)),
         flags3=0 if fits else _INVALID_LLH,
     )
     position_cm = [round(x * 100) for x in fix.position_m]
-    data = _frame(PVT, *pvt) + _frame(
-        POSECEF, pvt.itow_ms, *position_cm, _accuracy(math.hypot(*sigmas_m) * 100)
-    )
+    ecef = _frame(POSECEF, pvt.itow_ms, *position_cm, _accuracy(math.hypot(*sigmas_m) * 100))
     if fix.velocity_mps is not None:
-        data += _frame(
-            VELECEF, pvt.itow_ms, *(round(v * 100) for v in velocity), _accuracy(speed_sigma_mps * 100)
-        )
-    return data + timegps
+        velocity_cmps = [round(v * 100) for v in velocity]
+        ecef += _frame(VELECEF, pvt.itow_ms, *velocity_cmps, _accuracy(speed_sigma_mps * 100))
+    return _epoch(ecef, pvt, timegps)
 
 
 def encode_no_fix(time_ns: int) -> bytes:
     pvt, timegps = _timed(time_ns)
     unknown = (pvt.itow_ms, 0, 0, 0, MAX_UINT32)
-    return _frame(PVT, *pvt) + _frame(POSECEF, *unknown) + _frame(VELECEF, *unknown) + timegps
+    return _epoch(_frame(POSECEF, *unknown) + _frame(VELECEF, *unknown), pvt, timegps)
+
+
+def _epoch(ecef: bytes, pvt: _Pvt, timegps: bytes) -> bytes:
+    """gpsd 3.22 reports at NAV-PVT and at an epoch's first frame: another order makes it mix epochs."""
+    dop = _frame(DOP, pvt.itow_ms, _UNKNOWN_DOP, pvt.pdop_e2 or _UNKNOWN_DOP, *[_UNKNOWN_DOP] * 5)
+    return dop + ecef + _frame(PVT, *pvt) + timegps + _frame(EOE, pvt.itow_ms)
 
 
 class UbxReader(Reader):
@@ -168,6 +176,9 @@ class UbxReader(Reader):
         values = _LAYOUTS[kind].unpack_from(payload)
         if values[0] * MILLISECOND > gpstime.WEEK:
             raise ValueError("not a time of week")
+        if kind == EOE:
+            self.close_epoch()
+            return
         if values[0] != self._itow_ms or kind in self._parts:
             self.close_epoch()
             self._itow_ms, self._arrival_ns = values[0], frame.arrival_ns

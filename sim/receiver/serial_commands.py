@@ -57,13 +57,15 @@ class CommandInterpreter:
     def hear(self, data: bytes, powered: bool) -> Heard:
         """Act on each line that `data` completes. While off, only power lines are heard."""
         *lines, rest = _LINE_END.split(self._line + data)
-        self._line = rest[-MAX_LINE_BYTES:]
+        self._line = rest[-MAX_LINE_BYTES - 1 :]
         heard = Heard([], [])
         for line in lines:
-            text = _UP_TO_BINARY.sub(b"", line[-MAX_LINE_BYTES:]).decode().strip()
+            text = _UP_TO_BINARY.sub(b"", line[-MAX_LINE_BYTES - 1 :]).decode()
+            if len(text) > MAX_LINE_BYTES:
+                continue
             if switch := _POWER_LINES.get(" ".join(text.upper().split())):
                 heard.switches.append(Power(time_ns=0, on=switch[0], aided=switch[1]))
-            elif powered and (answer := self._answer(text)):
+            elif powered and (answer := self._answer(text.strip())):
                 heard.answers.append(answer)
         return heard
 
