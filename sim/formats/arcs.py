@@ -35,6 +35,7 @@ MIN_BURN_MPS = 0.02
 MIN_JUMP_M = 1.0
 TOLERATED_M = 0.1
 _BATCH = 50_000
+_SAMPLE = 2000
 
 Flags = NDArray[np.bool_]
 
@@ -64,8 +65,8 @@ def segments(
     radius = length(reading.states[:, :3])
     for bad in np.flatnonzero((radius < MIN_RADIUS_M) | (radius > 3 * MAX_RADIUS_M) | (times_ns < 0))[:1]:
         raise InputError(
-            f"{source}: the state at {gpstime.iso(int(times_ns[bad]))} GPS, {radius[bad] / 1e3:.6g} km from the "
-            "centre, is not in an Earth orbit of 1980 or later; correct or remove it"
+            f"{source}: the state at {gpstime.iso(int(times_ns[bad]))} GPS, {radius[bad] / 1e3:.6g} km "
+            "from the centre, is no Earth orbit of 1980 or later; remove it"
         )
     new = np.concatenate([[True], (np.diff(times_ns) != 0) | np.diff(reading.states, axis=0).any(axis=1)])
     times_ns, states = times_ns[new], reference.to_itrf(reading.frame, times_ns[new], reading.states[new])
@@ -81,7 +82,7 @@ def ephemeris(found: Iterable[Segment], source: str) -> Ephemeris:
     """Join segments. Where they overlap, the one that starts later holds."""
     kept: list[Segment] = []
     for segment in sorted(found, key=lambda segment: segment.span_ns):
-        overlapped = []
+        overlapped: list[Segment] = []
         while kept and kept[-1].span_ns[1] > segment.span_ns[0]:
             overlapped.insert(0, kept.pop())
         kept += within(overlapped, 0, segment.span_ns[0])
@@ -133,27 +134,27 @@ def _pieces(times_ns: Times, states: Floats, gaps: Flags, cuts: Flags) -> list[S
     ]
 
 
-def _derived(arc: Segment, count: int | None = None) -> Floats:
-    """The first states of an arc, with velocities from its positions."""
-    return Ephemeris([Segment(arc.times_ns, arc.states[:, :3])]).states(arc.times_ns[:count])
+def _derived(arc: Segment) -> Floats:
+    """The states of an arc, with velocities from its positions."""
+    return Ephemeris([Segment(arc.times_ns, arc.states[:, :3])]).states(arc.times_ns)
 
 
 def _without_poor_velocities(arcs: list[Segment], source: str) -> list[Segment]:
     """Drop velocities that differ from the positions' derivative steadily, and so not by rounding."""
-    result, worst_mps = [], 0.0
-    for arc in arcs:
-        if arc.states.shape[1] == 6 and len(arc.times_ns) >= 2 * LAGRANGE_KNOTS:
-            error = _derived(arc, 1000)[:, 3:] - arc.states[:1000, 3:]
-            size, noise = (float(np.median(length(e))) for e in (error, np.diff(error, axis=0)))
-            angle = np.median(np.diff(arc.times_ns) / SECOND * angular_rate(arc.states[1:]))
-            if size > 3 * noise + 1e-4 + 20 * angle**5 and size > _rough_mps(arc):
-                arc, worst_mps = Segment(arc.times_ns, arc.states[:, :3]), max(worst_mps, size)
-        result.append(arc)
-    if worst_mps > 1e-3:
+    longest = max(arcs, key=lambda arc: len(arc.times_ns), default=None)
+    if not longest or longest.states.shape[1] == 3 or len(longest.times_ns) < 2 * LAGRANGE_KNOTS:
+        return arcs
+    sample = Segment(longest.times_ns[:_SAMPLE], longest.states[:_SAMPLE])
+    error = (_derived(sample) - sample.states)[:, 3:]
+    size, noise = (float(np.median(length(e))) for e in (error, np.diff(error, axis=0)))
+    angle = np.median(np.diff(sample.times_ns) / SECOND * angular_rate(sample.states[1:]))
+    if size < 3 * noise + 1e-4 + 20 * angle**5 or size < _rough_mps(sample):
+        return arcs
+    if size > 1e-3:
         structlog.get_logger().warning(
-            f"{source}: the velocities differ from the positions' rate by {worst_mps:.2g} m/s, so that is used"
+            f"{source}: the velocities differ from the positions' rate by {size:.2g} m/s; using that"
         )
-    return result
+    return [replace(a, states=a.states[:, :3]) if len(a.times_ns) >= LAGRANGE_KNOTS else a for a in arcs]
 
 
 def _rough_mps(arc: Segment) -> float:

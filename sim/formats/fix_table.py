@@ -35,9 +35,9 @@ def parse_fix_table(text: str, source: str, options: TableOptions | None = None)
     table = parse_state_table(text, source, options or TableOptions())
     if not table.fits:
         structlog.get_logger().warning(
-            f"{source}: the fixes do not move as an orbit does; check the columns, and that times keep their decimals"
+            f"{source}: the fixes do not move as an orbit does; check the columns and the times"
         )
-    moving = np.isfinite(table.states).all(axis=1)
+    moving = np.isfinite(table.states[:, 3])
     states = reference.to_itrf(table.frame, table.times_ns, np.nan_to_num(table.states))
     sigmas = table.sigmas
     if table.frame != "ITRF":  # the axes are not ours, so each gets the mean variance

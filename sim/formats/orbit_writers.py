@@ -38,9 +38,11 @@ def write_oem(
             states.write(f"{last} {position} {velocity}\n")
             covariances.write(f"EPOCH = {last}\n" + _TRIANGLE % tuple(v / 1e6 for v in solution.covariance))
         header = (
-            f"CCSDS_OEM_VERS = 2.0\nCREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}\nORIGINATOR = NAVSIM\n\n"
-            f"META_START\nOBJECT_NAME = {_plain(name)}\nOBJECT_ID = {_plain(object_id)}\nCENTER_NAME = EARTH\n"
-            f"REF_FRAME = ITRF2020\nTIME_SYSTEM = UTC\nSTART_TIME = {first}\nSTOP_TIME = {last}\nMETA_STOP\n\n"
+            f"CCSDS_OEM_VERS = 2.0\nCREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}\n"
+            "ORIGINATOR = NAVSIM\n\nMETA_START\n"
+            f"OBJECT_NAME = {_plain(name)}\nOBJECT_ID = {_plain(object_id)}\n"
+            "CENTER_NAME = EARTH\nREF_FRAME = ITRF2020\nTIME_SYSTEM = UTC\n"
+            f"START_TIME = {first}\nSTOP_TIME = {last}\nMETA_STOP\n\n"
         )
         _assemble(path, header, states, "\nCOVARIANCE_START\n", covariances, "COVARIANCE_STOP\n")
     return count
@@ -75,7 +77,8 @@ def _sp3_header(satellite: str, first_ns: int, step_ns: int, count: int) -> str:
     day, of_day_ns = divmod(first_ns, DAY)
     lines = [
         f"#dV{_sp3_epoch(first_ns)} {count:7d} U     ITR20 FIT NAVS",
-        f"## {week:4d} {of_week_ns / SECOND:15.8f} {step_ns / SECOND:14.8f} {EPOCH_MJD + day:5d} {of_day_ns / DAY:15.13f}",
+        f"## {week:4d} {of_week_ns / SECOND:15.8f} {step_ns / SECOND:14.8f} "
+        f"{EPOCH_MJD + day:5d} {of_day_ns / DAY:15.13f}",
         f"+    1   {satellite}" + "  0" * 16,
         *["+        " + "  0" * 17] * 4,
         *["++       " + "  0" * 17] * 5,

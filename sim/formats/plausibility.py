@@ -109,9 +109,7 @@ def reconcile(times_ns: Times, states: Floats, frame: Frame, source: str, stated
     if turns and not turning:
         _warn(f"{source}: the states are labelled {frame} but move as Earth-fixed ones; read as ITRF")
     if factor != 1 and stated:
-        _warn(
-            f"{source}: the velocities are not in the stated unit; multiplied by {factor:g} to fit the positions"
-        )
+        _warn(f"{source}: the velocities are not in the stated unit; multiplied by {factor:g}")
     if spin:
         _warn(
             f"{source}: velocities and positions differ by the Earth's rotation; the velocities are corrected"

@@ -83,17 +83,23 @@ def from_count(count_ns: int, system: TimeSystem) -> int:
 
 
 def to_itrf(frame: Frame, times_ns: Times, states: Floats) -> Floats:
-    """Rows of position, or of position and velocity, from a frame to the Earth-fixed one."""
+    """Rows of position, or of position and velocity, from a frame to the Earth-fixed one.
+
+    The frames of date are those of the IAU 1976 and 1980 theories, as in the tools that write them.
+    """
     if frame == "ITRF" or not len(times_ns):
         return states
     if states.shape[1] == 3:
         return to_itrf(frame, times_ns, np.hstack([states, np.zeros_like(states)]))[:, :3]
-    if frame == "TEME":
+    tt_days = times_ns / DAY + 51.184 / 86_400
+    if frame == "TOD":
+        states = _rotated(erfa.rz(erfa.eqeq94(_GPS_EPOCH_JD, tt_days), np.eye(3)), states)
+    if frame in ("TOD", "TEME"):
         return _teme_to_itrf(times_ns, states)
-    if frame == "EME2000":
+    if frame == "MOD":
+        states = _rotated(erfa.pmat76(_GPS_EPOCH_JD, tt_days).swapaxes(1, 2), states)
+    if frame in ("MOD", "EME2000"):
         states = _rotated(erfa.bp06(erfa.DJ00, 0.0)[0].T, states)
-    elif frame != "GCRF":
-        states = _rotated(_of_date(frame, times_ns).swapaxes(1, 2), states)
     return frames.gcrf_to_itrf(times_ns, states)
 
 
@@ -101,15 +107,6 @@ def _rotated(matrices: Floats, states: Floats) -> Floats:
     vectors = states.reshape(-1, 2, 1, 3)
     rotated: Floats = (matrices.reshape(-1, 1, 3, 3) * vectors).sum(axis=3).reshape(-1, 6)
     return rotated
-
-
-def _of_date(frame: Frame, times_ns: Times) -> Floats:
-    """From GCRF to the mean or true equator and equinox, interpolated between whole hours."""
-    hours, which = np.unique(times_ns // HOUR, return_inverse=True)
-    model = erfa.pmat06 if frame == "MOD" else erfa.pnm06a
-    before, after = (model(_GPS_EPOCH_JD, (hours + k) / 24 + 51.184 / 86_400)[which] for k in (0, 1))
-    matrices: Floats = before + (after - before) * (times_ns % HOUR / HOUR)[:, None, None]
-    return matrices
 
 
 def _teme_to_itrf(times_ns: Times, states: Floats) -> Floats:

@@ -117,7 +117,9 @@ def _read_record(line: str, row: list[float]) -> None:
     """Fill position and clock, or velocity, into a row. Fields are 14 columns wide and may touch."""
     fields = [line[at : at + 14] for at in (4, 18, 32, 46)]
     if len(line) < 46 or any(field[-1] == " " or "." not in field for field in fields[:3]):
-        raise InputError("the record is cut short or its columns have moved; SP3 must keep its spacing")
+        fields = line[4:].split()[:4]
+        if len(fields) < 4 or not line[4].isspace():
+            raise InputError("the record is cut short or its columns have moved; SP3 must keep its spacing")
     vector = [number(field) for field in fields[:3]]
     at = 0 if line[0] == "P" else 3
     if any(vector) and max(map(abs, vector)) < 999_999.9:

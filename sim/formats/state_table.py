@@ -97,7 +97,8 @@ def _read_rows(
     skipped: Counter[str],
 ) -> tuple[Times, Floats]:
     valid = _validity(table, columns["valid"], options) if "valid" in columns else None
-    rows, lines = [], []
+    rows: list[list[str]] = []
+    lines = []
     values = np.full((len(table.rows), len(wanted)), np.nan)
     present = [at for at, column in enumerate(wanted) if column]
     cells = [column.at for column in wanted if column]
@@ -153,8 +154,8 @@ def _validity(table: Table, column: Column, options: TableOptions) -> set[str]:
         )
         if not known:
             raise InputError(
-                f"{table.source}: it is not certain whether {cell[:40]!r} in the column {column.name!r} marks a "
-                "fix; list the values that do, like --set table.valid_values=[1]"
+                f"{table.source}: it is not certain whether {cell[:40]!r} in the column {column.name!r} "
+                "marks a fix; list the values that do, like --set table.valid_values=[1]"
             )
     return {cell for cell, key in keys.items() if key in good or _VALID.fullmatch(key)}
 

@@ -23,6 +23,7 @@ TimeFormat = Literal["gps_seconds", "gps_ns", "unix", "mjd", "jd", "excel"]
 _VALUE = re.compile(r"[+-]?[.,]?\d|[A-Za-z]{3,9}\.?,? \d\d?,? \d{4}")
 _BLANK = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf"}
 _UNIT = re.compile(r"[\[(]?([kcdm]?m(/s(ec)?|ps)?|s|sec|ms|min|h|-|utc|gpst?|tai|tt)[\])]?|", re.IGNORECASE)
+_SUMMARY = re.compile(r"(totals?|sum|mean|average):?", re.IGNORECASE)
 _WORD = re.compile(r"[^\s(\[]+(?:\s?[(\[][^\s)\]]*[)\]])?|\S+")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
@@ -110,14 +111,18 @@ def parse_table(text: str, source: str, decimal: str | None = None) -> Table:
         len(head),
     )
     header, header_at, data_at = _header(head_rows[:first])
-    rows, numbers = [], []
+    for at, (_, line) in enumerate(head, 1):
+        if at > header_at and line.strip() == "end_of_header":
+            header, header_at, data_at, first = [], at, at, at
+    rows: list[list[str]] = []
+    numbers = []
     data = [(at, line) for at, line in lines[data_at:] if not _is_comment(line)]
     repeats = head_rows[:data_at]
     width = max(len(header), *(len(row) for row in head_rows[min(first, len(head) - 1) :][:1]))
     for at, row in _split(data, delimiter, source):
-        if row in repeats or not any(_VALUE.match(cell) for cell in row):
+        if row in repeats or not any(_VALUE.match(cell) for cell in row) or _SUMMARY.fullmatch(row[0]):
             continue
-        if delimiter == " " and len(row) == len(header) + 1 and ":" in row[1]:
+        if delimiter == " " and header and len(row) == len(header) + 1 and ":" in row[1]:
             row, width = [f"{row[0]} {row[1]}", *row[2:]], len(header)
         if any(row[len(header) or width :]):
             raise InputError(
@@ -128,7 +133,7 @@ def parse_table(text: str, source: str, decimal: str | None = None) -> Table:
             raise InputError(f"{source}, line {at} is cut short; remove it")
         rows.append((row + [""] * (width - len(row)))[:width])
         numbers.append(at)
-    if not rows:
+    if not rows or width < 2:
         raise InputError(f"{source} has no rows of data")
     title = [line for _, line in head[:header_at]]
     return Table(source, title, header, rows, numbers, decimal or _decimal_mark(rows, numbers, source))

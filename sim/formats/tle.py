@@ -68,8 +68,8 @@ class MeanElements:
             for bad in np.flatnonzero((errors != 0) | ~np.isfinite(states).all(axis=1))[:1]:
                 raise InputError(
                     f"SGP4 fails for satellite {self.name or self.catalogue_number} at "
-                    f"{gpstime.iso(int(batch[bad]), digits=0)} GPS ({SGP4_ERRORS.get(errors[bad], 'no orbit')}); "
-                    "use valid elements from near that time"
+                    f"{gpstime.iso(int(batch[bad]), digits=0)} GPS "
+                    f"({SGP4_ERRORS.get(errors[bad], 'no orbit')}); use valid elements from near that time"
                 )
             result[at : at + _BATCH] = reference.to_itrf("TEME", batch, states)
         return result
@@ -187,8 +187,8 @@ def _choose(
     chosen = min(reversed(sets), key=lambda s: -s.epoch_ns if near_ns is None else abs(s.epoch_ns - near_ns))
     if len(sets) > 1:
         structlog.get_logger().warning(
-            f"{source} holds {len(sets)} element sets; using the {'newest' if near_ns is None else 'nearest'}, "
-            f"of {gpstime.iso(chosen.epoch_ns, 'UTC', 0)} UTC"
+            f"{source} holds {len(sets)} element sets; using the "
+            f"{'newest' if near_ns is None else 'nearest'}, of {gpstime.iso(chosen.epoch_ns, 'UTC', 0)} UTC"
         )
     with Place(source):
         if not (0.05 < chosen.revolutions_per_day < 18 and 0 <= chosen.eccentricity < 1):

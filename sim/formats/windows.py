@@ -6,7 +6,7 @@ from pathlib import Path
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.settings import parse_duration
-from sim.formats import dates
+from sim.formats import dates, reference
 from sim.formats.tables import Table, TableOptions, is_blank, parse_table, words
 from sim.formats.text import read_text
 from sim.formats.values import Place
@@ -17,8 +17,8 @@ _ROLES = {
     "duration": {"duration", "length", "dur"},
 }
 _UNITS = {"ms": "ms", "s": "s|secs?|seconds?", "min": "mins?|minutes?", "h": "h|hrs?|hours?", "d": "d|days?"}
-_FILLER = {"time", "date", "datetime", "at", "in", "t", "offset", "window", "receiver", "gps", "gpst", "utc"}
-_FILLER |= {"tai", "tt", "power"}
+_SCALES = {"gps", "gpst", "utc", "tai", "tt"}
+_FILLER = _SCALES | {"time", "date", "datetime", "at", "in", "t", "offset", "window", "receiver", "power"}
 
 
 def read_windows(
@@ -38,10 +38,12 @@ def read_windows(
         cell, name = row[columns[role]], _name(table, columns[role])
         if not dates.is_date(cell):
             return start_ns + _span_ns(table, cell, name)
-        scale = next((s for s in ("UTC", "TAI", "TT") if s.lower() in name), None)
-        gps = {"gps", "gpst"} & set(name[1:])  # "gps_on" names the receiver, "start_gps" the time scale
-        return dates.parse(cell, dates.own_scale(cell) or scale or ("GPS" if gps else "UTC"), order)  # type: ignore[arg-type]
+        # "start_gps" names a time scale, but "gps_on" the receiver.
+        named = [word for at, word in enumerate(name) if word in _SCALES and (at or word != "gps")]
+        scale = dates.own_scale(cell) or reference.time_system_named(named[-1] if named else "UTC")
+        return dates.parse(cell, scale, order)
 
+    _refuse_serial_dates(table, columns["start"])
     windows = []
     with Place(path) as place:
         for place.line, row in zip(table.lines, table.rows, strict=True):
@@ -87,6 +89,19 @@ def _columns(table: Table) -> dict[str, int]:
             f"it has {', '.join(table.header)[:200] or 'none'}"
         )
     return found
+
+
+def _refuse_serial_dates(table: Table, at: int) -> None:
+    """A spreadsheet's day counts would pass for offsets of about half a day in seconds."""
+    starts = [row[at] for row in table.rows]
+    if any(map(_unit, _name(table, at))) or not all(re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", s) for s in starts):
+        return
+    days = [int(start[:5]) for start in starts]
+    if max(days) - min(days) < 400 and (len(starts) > 1 or len(starts[0]) > 5):
+        raise InputError(
+            f"{table.source}, line {table.lines[0]}: {starts[0]!r} looks like a spreadsheet's date; format the "
+            "column like 2024-03-01T12:00:00, or name it start_s if it holds seconds"
+        )
 
 
 def _span_ns(table: Table, cell: str, name: list[str]) -> int:

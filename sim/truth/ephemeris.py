@@ -119,8 +119,8 @@ class Ephemeris:
         else:
             problem, span, remedy = "runs only", (self.start_ns, self.end_ns), "within"
         return InputError(
-            f"{self.name or 'the orbit'} {problem} from {gpstime.iso(span[0])} to {gpstime.iso(span[1])} GPS, "
-            f"so it has no state at {gpstime.iso(time_ns)}; choose a start and a duration {remedy} that span"
+            f"{self.name or 'the orbit'} {problem} from {gpstime.iso(span[0])} to {gpstime.iso(span[1])} "
+            f"GPS and has no state at {gpstime.iso(time_ns)}; keep the run {remedy} that span"
         )
 
 
