@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from protocols.errors import InputError
 from sim.formats import arcs, ccsds, reference, sp3, tle
@@ -57,6 +58,8 @@ def parse_orbit(
     if tle.SIGNATURE.search(head):
         return tle.parse_tle(text, source, satellite, near_ns)
     rows = parse_state_table(text, source, table or TableOptions(), keep_burns=True)
+    if rows.skipped:
+        structlog.get_logger().warning(f"{source}: some rows are left out", **rows.skipped)
     states = rows.states if np.isfinite(rows.states).all() else rows.states[:, :3]
     return arcs.ephemeris(
         arcs.segments(rows.times_ns, Reading(states, rows.frame, rows.fits), source), source

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from statistics import mode
 from typing import Literal
 
 from protocols.errors import InputError
@@ -94,6 +95,8 @@ def words(name: str) -> list[str]:
 
 def parse_table(text: str, source: str, decimal: str | None = None) -> Table:
     """Find the delimiter, the header and the decimal mark. Titles, comments and empty rows are left out."""
+    if "\0" in text[:1000]:
+        raise InputError(f"{source} is a binary file of a kind that navsim does not read; save it as CSV")
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{source} has more than the limit of {MAX_ROWS} rows; cut it to the span you need")
     lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
@@ -101,7 +104,7 @@ def parse_table(text: str, source: str, decimal: str | None = None) -> Table:
     delimiter = _delimiter(head, source)
     head_rows = [row for _, row in _split(head, delimiter, source)]
     counts = [_count_values(row) for row in head_rows]
-    usual = Counter(count for count in counts if count > 1).most_common(1)[0][0]
+    usual = mode([count for count in counts if count > 1] or [2])
     first = next(
         (
             i
@@ -127,7 +130,7 @@ def parse_table(text: str, source: str, decimal: str | None = None) -> Table:
         if any(row[len(header) or width :]):
             raise InputError(
                 f"{source}, line {at} has {len(row)} cells where {len(header) or width} are expected; "
-                "correct the line, or quote any cell that holds the delimiter"
+                "if the file is meant as a table, correct the line or quote cells that hold the delimiter"
             )
         if len(row) < len(header) and at == lines[-1][0] and rows and rows[-1][len(row)] and text[-1] != "\n":
             raise InputError(f"{source}, line {at} is cut short; remove it")

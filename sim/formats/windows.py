@@ -99,8 +99,8 @@ def _refuse_serial_dates(table: Table, at: int) -> None:
     days = [int(start[:5]) for start in starts]
     if max(days) - min(days) < 400 and (len(starts) > 1 or len(starts[0]) > 5):
         raise InputError(
-            f"{table.source}, line {table.lines[0]}: {starts[0]!r} looks like a spreadsheet's date; format the "
-            "column like 2024-03-01T12:00:00, or name it start_s if it holds seconds"
+            f"{table.source}, line {table.lines[0]}: {starts[0]!r} looks like a spreadsheet's date; "
+            "format the column like 2024-03-01T12:00:00, or name it start_s if it holds seconds"
         )
 
 

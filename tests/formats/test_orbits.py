@@ -109,8 +109,8 @@ def test_slightly_wrong_velocities_are_replaced_with_a_warning():
     [  # Vallado, Fundamentals of Astrodynamics, example 3-14. Its UT1 is midnight's, which costs 0.3 m
         ("GCRF", (5102.508958, 6123.011401, 6378.136928), 0.4),
         ("TEME", (5094.18016210, 6127.64465950, 6380.34453270), 0.4),
-        ("TOD", (5094.5162030, 6127.3652784, 6380.3445327), 0.4),
-        ("MOD", (5094.0283745, 6127.8708164, 6380.2485164), 1.5),
+        ("TOD", (5094.5147804, 6127.3664612, 6380.3445328), 0.4),
+        ("MOD", (5094.0290167, 6127.8709363, 6380.2478885), 1.5),
     ],
 )
 def test_frames_match_a_textbook_example(frame, position_km, tolerance_m):
