@@ -102,7 +102,7 @@ def _version(text: str) -> int:
 def _whole(text: str) -> int:
     if not text.strip().isdecimal():
         raise InputError(f"{text.strip()!r} is not a whole number; {UNEDITED}")
-    return int(text)
+    return int(text.strip())
 
 
 @lru_cache(maxsize=1024)

@@ -155,3 +155,7 @@ def test_a_log_cut_anywhere_in_its_last_epoch_keeps_only_whole_values(version):
 def test_a_faulty_file_is_refused_with_the_place_and_the_cause(version, old, new, message):
     with pytest.raises(InputError, match=f"^log.obs.*{message}"):
         read(simple(version).replace(old, new))
+
+
+def test_a_control_character_beside_a_count_is_taken_as_a_space():
+    assert len(read(simple(2).replace("     2    C1", "  \x1d  2    C1")).prns) == 4
