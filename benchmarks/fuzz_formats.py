@@ -19,8 +19,8 @@ import structlog
 import navsvc.dynamics.frames  # noqa: F401  (numba cannot compile instrumented code)
 
 with atheris.instrument_imports(include=["sim"]):
+    from navsvc.dynamics.gfc import read_gfc
     from sim.formats.fix_table import read_fix_table
-    from sim.formats.gfc import read_gfc
     from sim.formats.orbits import read_orbit
     from sim.formats.windows import read_windows
 

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 CACHE_VARIABLE = "NAVSIM_CACHE"
+_ANNOUNCED_VARIABLE = "NAVSIM_COMPILING"
 # Reordering lets the sums vectorise. NaN and infinity keep their meaning, since guards test for them.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
@@ -29,7 +30,7 @@ def cache_folder() -> Path:
     """A writable folder for this version of the kernels."""
     package = Path(__file__).parent
     digest = hashlib.sha256(f"{sys.version} {version('numba')} {package}".encode())
-    for source in [Path(__file__), *sorted(package.glob("*/*.py"))]:
+    for source in [Path(__file__), package / "pipeline.py", *sorted(package.glob("*/*.py"))]:
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     try:
@@ -43,12 +44,32 @@ def cache_folder() -> Path:
     return folder
 
 
+def announce_compiling() -> None:
+    """Warn of the wait if the navigator's kernel is not in the cache yet; child processes then stay quiet."""
+    if not os.environ.get(_ANNOUNCED_VARIABLE) and not any(cache_folder().glob("*/cycle.cycle-*.nbc")):
+        import structlog
+
+        os.environ[_ANNOUNCED_VARIABLE] = "1"
+        structlog.get_logger().warning("compiling the kernels for this machine, once: this takes about 20 s")
+
+
+def allocate(dtype: Any) -> Any:
+    """A zeroed array of one record, starting on a cache line."""
+    import numpy as np
+
+    raw = np.zeros(dtype.itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + dtype.itemsize].view(dtype)
+
+
 def _compile(function: F, **options: Any) -> F:
     import numba
 
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
     try:
-        jit = numba.njit(fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)
+        jit = numba.njit(
+            fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options
+        )
         return cast(F, jit(function))
     finally:
         numba.config.CACHE_DIR = previous
@@ -56,9 +77,16 @@ def _compile(function: F, **options: Any) -> F:
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It must not allocate: kernels have no heap."""
-    return _compile(function, cache=True, _nrt=False)
+    from navsvc.pipeline import KernelCompiler
+
+    return _compile(function, cache=True, pipeline_class=KernelCompiler)
 
 
 def inner(function: F) -> F:
-    """Compile a function that only other kernels call."""
-    return _compile(function, _nrt=False)
+    """Compile a function for kernels to call. A call from Python compiles it afresh, uncached."""
+    from navsvc.pipeline import InnerCompiler, InnerDispatcher, KernelCompiler
+
+    compiled: Any = _compile(function, no_cpython_wrapper=True, pipeline_class=InnerCompiler)
+    compiled.__class__ = InnerDispatcher
+    compiled.standalone = cache(lambda: _compile(function, pipeline_class=KernelCompiler))
+    return cast(F, compiled)

@@ -1,5 +1,6 @@
 """Messages to and from the wire: one msgpack map each, validated on receipt."""
 
+import re
 from typing import Any, Literal
 
 import msgpack
@@ -8,6 +9,8 @@ from pydantic import BaseModel, ValidationError
 from protocols.messages import MESSAGE_TYPES, PROTOCOL_VERSION, Message
 
 MAX_MESSAGE_BYTES = 65_536
+
+_CONTROL = re.compile(rb"\xa4type(?:\xa4(tick|done)|\xa3(bye)|\xa5(hello)|\xa7(welcome|command))")
 
 Reason = Literal["oversized", "malformed", "wrong_version", "non_finite", "invalid"]
 
@@ -27,6 +30,12 @@ def _fields(part: BaseModel) -> dict[str, Any]:
 def encode(message: Message) -> bytes:
     frame: bytes = msgpack.packb(message.__dict__, default=_fields, buf_size=1024)
     return frame
+
+
+def peek(frame: bytes) -> str:
+    """The type that a control message or a command seems to have, without decoding it; else ""."""
+    match = _CONTROL.search(frame)
+    return match[match.lastindex or 0].decode() if match else ""
 
 
 def decode(frame: bytes) -> Message:

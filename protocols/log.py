@@ -10,13 +10,17 @@ FORMAT_VARIABLE = "NAVSIM_LOG_FORMAT"
 LEVEL_VARIABLE = "NAVSIM_LOG_LEVEL"
 
 
+def is_json() -> bool:
+    return os.environ.get(FORMAT_VARIABLE) == "json"
+
+
 def configure(process: str, *, json: bool = False, verbose: bool = False) -> None:
     """Send logs to stderr. The choices go into the environment, so child processes inherit them."""
     if json:
         os.environ[FORMAT_VARIABLE] = "json"
     if verbose:
         os.environ[LEVEL_VARIABLE] = "info"
-    as_json = os.environ.get(FORMAT_VARIABLE) == "json"
+    as_json = is_json()
     level = logging.INFO if as_json or os.environ.get(LEVEL_VARIABLE) == "info" else logging.WARNING
     structlog.configure(
         processors=[

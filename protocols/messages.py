@@ -181,6 +181,8 @@ class Health(Message):
 
     type: Literal["health"] = "health"
     mode: Mode
+    first: bool = False
+    """This is the first cycle since the service started."""
     jitter_ns: Count = 0
     """How late the cycle woke."""
     read_ns: Count = 0
@@ -264,6 +266,10 @@ class Hello(Message):
     """Equal between processes that share a monotonic clock; empty if unknown."""
     sent: dict[Text, Count] = {}
     """The `seq` at which each of the sender's streams starts; 0 if left out."""
+    speed: Annotated[float, Field(ge=0)] = 0.0
+    """From the emulator to the logger: as in `welcome`."""
+    scenario: str = ""
+    """From the emulator to the logger: the resolved scenario as TOML, if it fits."""
 
 
 class Welcome(Message):
@@ -271,6 +277,8 @@ class Welcome(Message):
 
     type: Literal["welcome"] = "welcome"
     time_ns: TimeNs = 0
+    run_id: Text = ""
+    """Differs between runs, and stays the same when the emulator is restarted within one."""
     period_ns: Count = 0
     end_ns: TimeNs = 0
     """The time of the last cycle."""

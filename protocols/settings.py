@@ -51,7 +51,7 @@ def format_duration(seconds: float) -> str:
     return f"{seconds:.9f}".rstrip("0").rstrip(".") + "s"
 
 
-def _parse_instant(value: object) -> int:
+def parse_instant(value: object) -> int:
     text = (value.isoformat() if isinstance(value, date) else str(value)).strip()
     if text.upper().endswith("GPS"):
         return gpstime.parse(text[:-3], "GPS")
@@ -66,7 +66,7 @@ def _locate(path: Path, info: ValidationInfo) -> Path:
 Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(format_duration)]
 """Seconds."""
 PositiveDuration = Annotated[Duration, Field(gt=0)]
-Instant = Annotated[int, BeforeValidator(_parse_instant), PlainSerializer(lambda t: f"{gpstime.iso(t)} GPS")]
+Instant = Annotated[int, BeforeValidator(parse_instant), PlainSerializer(lambda t: f"{gpstime.iso(t)} GPS")]
 """GPS nanoseconds, written as ISO 8601: in UTC, or in GPS time when followed by "GPS"."""
 FilePath = Annotated[Path, AfterValidator(_locate)]
 """A path, made absolute against the folder of the file that names it."""

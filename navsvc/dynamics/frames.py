@@ -96,7 +96,7 @@ def _convert(rows: Floats, which: Times, seconds: Floats, states: Floats, fixed:
 def _rows_for(times_ns: ArrayLike) -> tuple[Floats, Times, Floats]:
     instants = np.asarray(times_ns, dtype=np.int64).reshape(-1)
     hours, which = np.unique(instants // HOUR, return_inverse=True)
-    return environment.rows(hours), which, instants % HOUR * 1e-9
+    return environment.rows(hours), which.astype(np.int64), (instants % HOUR).astype(np.float64) * 1e-9
 
 
 def _converted(times_ns: ArrayLike, states: ArrayLike, fixed: bool) -> Floats:

@@ -10,7 +10,7 @@ import structlog
 
 from protocols.errors import InputError
 from protocols.gpstime import DAY, from_week, iso, ns, resolve_week
-from sim.formats.text import read_text
+from protocols.text import read_text
 
 STALE_DAYS = 180
 SEM_INCLINATION_SEMICIRCLES = 0.3

@@ -8,10 +8,10 @@ import numpy as np
 import structlog
 
 from protocols.messages import Fix, Vector
+from protocols.text import read_text
 from sim.formats import reference
 from sim.formats.state_table import parse_state_table
 from sim.formats.tables import TableOptions
-from sim.formats.text import read_text
 
 __all__ = ["FixTable", "TableOptions", "parse_fix_table", "read_fix_table"]
 

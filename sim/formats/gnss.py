@@ -14,9 +14,9 @@ from navsvc.dynamics.vectors import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.messages import MAX_OBSERVATIONS, Pseudorange, Ranges
+from protocols.text import decode, read_text
 from sim.formats import rinex_nav, sp3
 from sim.formats.rinex_obs import HATANAKA, SIGNATURE, Observations, parse_observations
-from sim.formats.text import decode, read_text
 from sim.truth.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
 
 MAX_SP3_STEP_NS = 901 * gpstime.SECOND

@@ -9,10 +9,10 @@ import structlog
 
 from protocols import gpstime
 from protocols.errors import InputError
+from protocols.values import Place, number
 from sim.formats import arcs, ccsds, reference
 from sim.formats.ccsds import Item
 from sim.formats.reference import Frame, TimeSystem
-from sim.formats.values import Place, number
 from sim.truth.ephemeris import Ephemeris, Segment
 
 MAX_SEGMENTS = 10_000

@@ -7,12 +7,12 @@ import numpy as np
 import structlog
 
 from protocols.errors import InputError
+from protocols.text import read_text
 from sim.formats import arcs, ccsds, reference, sp3, tle
 from sim.formats.oem import parse_oem
 from sim.formats.plausibility import Reading
 from sim.formats.state_table import parse_state_table
 from sim.formats.tables import TableOptions
-from sim.formats.text import read_text
 from sim.formats.tle import MeanElements
 from sim.truth.ephemeris import Ephemeris
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from navsvc.dynamics.vectors import Floats, Times
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, WEEK, ns
+from protocols.values import Place, number
 from sim.formats.rinex_obs import SIGNATURE, UNEDITED, calendar_ns, header_length
-from sim.formats.values import Place, number
 
 # The values that GPS defines for this model.
 GM_M3PS2 = 3.986005e14

@@ -14,7 +14,7 @@ from navsvc.dynamics.vectors import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
-from sim.formats.values import Place
+from protocols.values import Place
 
 # Best first: GPS clocks, precise or broadcast, are defined by the two P(Y) codes.
 L1_CODES = ("P1", "C1W", "C1P", "C1Y", "C1", "C1C", "CA", "C1L", "C1X", "C1S")

@@ -10,10 +10,10 @@ import structlog
 
 from navsvc.dynamics.vectors import Floats, Times
 from protocols.errors import InputError
+from protocols.text import read_text
+from protocols.values import Place, number
 from sim.formats import reference
 from sim.formats.reference import TimeSystem
-from sim.formats.text import read_text
-from sim.formats.values import Place, number
 
 MAX_CELLS = 20_000_000
 """Epochs times satellites."""

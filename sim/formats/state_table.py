@@ -9,6 +9,7 @@ import numpy as np
 
 from navsvc.dynamics.vectors import Floats, Times
 from protocols.errors import InputError
+from protocols.values import Place
 from sim.formats import plausibility, reference
 from sim.formats.columns import (
     POSITION,
@@ -22,7 +23,6 @@ from sim.formats.columns import (
 from sim.formats.reference import Frame
 from sim.formats.table_times import clock_for
 from sim.formats.tables import Table, TableOptions, is_blank, parse_table
-from sim.formats.values import Place
 
 MAX_CONFLICTING_SHARE = 0.25
 _VALID = re.compile(r"true|t|yes|y|ok|a|valid|good|fix|fixed|3d|3d?fix|fix3d|solcomputed|wahr|vrai|x")

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY, EPOCH_MJD, SECOND, WEEK
+from protocols.values import Place, scaled
 from sim.formats import dates, reference
 from sim.formats.columns import CALENDAR, Column
 from sim.formats.reference import TimeSystem
 from sim.formats.tables import Table, TableOptions, TimeFormat, words
-from sim.formats.values import Place, scaled
 
 Clock = Callable[[list[str]], int]
 

@@ -11,8 +11,8 @@ from typing import Literal
 
 from protocols.errors import InputError
 from protocols.settings import Settings
+from protocols.values import number
 from sim.formats.reference import Frame, TimeSystem
-from sim.formats.values import number
 
 MAX_ROWS = 3_000_000
 MAX_COLUMNS = 1000
@@ -35,7 +35,7 @@ _GROUPED = {
 class TableOptions(Settings):
     """How to read a table of fixes or states where its header does not make that certain."""
 
-    columns: dict[str, str | int] = {}  # noqa: RUF012
+    columns: dict[str, str | int] = {}
     """Our name for a column, such as x_m or time_utc, and the file's name or its number from 1."""
     position_unit: Literal["m", "km", "cm"] | None = None
     """By default from the header, or else from the size of the orbit."""

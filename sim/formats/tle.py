@@ -15,9 +15,9 @@ from navsvc.dynamics.vectors import Floats
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY
+from protocols.text import normalise
+from protocols.values import Place, number, scaled
 from sim.formats import ccsds, reference
-from sim.formats.text import normalise
-from sim.formats.values import Place, number, scaled
 
 SIGNATURE = re.compile(r"^[ \t]*[12][ \t]+[0-9A-Z]\d{0,4}(?:[UCS]|[ \t]+\d{1,3}\.\d{4}[ \t])", re.MULTILINE)
 _FIRST = re.compile(

@@ -6,10 +6,10 @@ from pathlib import Path
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.settings import parse_duration
+from protocols.text import read_text
+from protocols.values import Place
 from sim.formats import dates, reference
 from sim.formats.tables import Table, TableOptions, is_blank, parse_table, words
-from sim.formats.text import read_text
-from sim.formats.values import Place
 
 _ROLES = {
     "start": {"start", "begin", "from", "aos", "on"},

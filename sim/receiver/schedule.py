@@ -11,6 +11,7 @@ from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf, sun_gcrf
 from navsvc.dynamics.vectors import Times
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
+from sim.formats.tables import TableOptions
 from sim.formats.windows import read_windows
 from sim.receiver.settings import ReceiverSettings, ScheduleSettings
 from sim.truth.ephemeris import Ephemeris
@@ -30,13 +31,20 @@ Span = tuple[int, int]
 
 
 def windows(
-    schedule: ScheduleSettings, receiver: ReceiverSettings, truth: Ephemeris, start_ns: int, end_ns: int
+    schedule: ScheduleSettings,
+    receiver: ReceiverSettings,
+    truth: Ephemeris,
+    start_ns: int,
+    end_ns: int,
+    table: TableOptions | None = None,
 ) -> list[Span]:
     """When the receiver is on in [start_ns, end_ns). In closed loop, for the experiments alone."""
     run = [(start_ns, end_ns)]
     spans = []
     if schedule.error_bound_m is None:
-        spans = _common(merged(_planned(schedule, truth, start_ns, end_ns)), run)
+        file = schedule.file
+        planned = read_windows(file, start_ns, table) if file else _planned(schedule, truth, start_ns, end_ns)
+        spans = _common(merged(planned), run)
         if schedule.sunlight_only and spans:
             spans = _common(spans, sunlit(truth, start_ns, end_ns))
     if schedule.experiments:
@@ -66,8 +74,6 @@ def _common(first: list[Span], second: list[Span]) -> list[Span]:
 
 
 def _planned(schedule: ScheduleSettings, truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:
-    if schedule.file is not None:
-        return read_windows(schedule.file, start_ns)
     if schedule.windows is not None:
         return [window.span_ns(start_ns) for window in schedule.windows]
     first_ns = start_ns + ns(schedule.offset)

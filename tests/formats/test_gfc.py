@@ -2,9 +2,9 @@ import pytest
 from formats.orbit_samples import GFC
 
 from navsvc.dynamics.field import MAX_DEGREE, egm2008
+from navsvc.dynamics.gfc import parse_gfc, read_gfc
 from protocols import gpstime
 from protocols.errors import InputError
-from sim.formats.gfc import parse_gfc, read_gfc
 
 C20, C22 = "-0.484165143790815D-03", "0.243938357328313D-05"
 SAME = {

@@ -6,9 +6,9 @@ from formats.test_rinex_obs import NOON, labelled
 
 from protocols.errors import InputError
 from protocols.gpstime import HOUR, SECOND
+from protocols.text import read_text
 from sim.formats import rinex_nav
 from sim.formats.sp3 import read_sp3
-from sim.formats.text import read_text
 
 RADIUS_M = 5153.6**2
 FRIDAY_S = 5 * 86_400

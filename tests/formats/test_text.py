@@ -2,8 +2,8 @@ import gzip
 
 import pytest
 
+from protocols import text
 from protocols.errors import InputError
-from sim.formats import text
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

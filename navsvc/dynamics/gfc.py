@@ -11,8 +11,8 @@ import structlog
 from navsvc.dynamics.field import MAX_DEGREE, GravityField
 from protocols import gpstime
 from protocols.errors import InputError
-from sim.formats.text import read_text
-from sim.formats.values import Place, number
+from protocols.text import read_text
+from protocols.values import Place, number
 
 _TO_TIDE_FREE_C20 = {
     "tide_free": 0.0,

@@ -1,0 +1,153 @@
+"""Measurement messages, written into the kernels' records with the noise that the filter gives them."""
+
+import math
+import struct
+
+import numpy as np
+
+from navsvc.dynamics.vectors import Floats
+from navsvc.estimation.measurements import LIGHT_MPS
+from navsvc.estimation.model import either
+from navsvc.estimation.records import (
+    FIX,
+    MEASUREMENT,
+    RANGES,
+    SIGMA,
+    SOURCE_CLOCK,
+    TRACKING,
+    UPLOAD,
+    VALUE,
+)
+from navsvc.jit import Record
+from navsvc.settings import FlightConfig
+from protocols.messages import QUANTITIES, Command, Fix, Ranges, Tracking
+
+# A noiseless or over-sure receiver would otherwise have every fix refused for the model's own small errors.
+LEAST_SIGMA_M = 1e-2
+LEAST_SIGMA_MPS = 1e-4
+L1_HZ, L2_HZ = 1575.42e6, 1227.60e6
+_L1_WEIGHT = L1_HZ**2 / (L1_HZ**2 - L2_HZ**2)
+_IONOSPHERE_FREE_NOISE = math.hypot(_L1_WEIGHT, _L1_WEIGHT - 1)
+_EARTH_SPIN_RADPS = np.array([0.0, 0.0, 7.292115e-5])
+_ORBITAL_SPEED_MPS = 7700.0
+_HEAD = struct.Struct("5q13d")  # a MEASUREMENT up to its observations
+_NONE = (0.0, 0.0, 0.0)
+
+
+def _at_least(sigmas: tuple[float, ...], least: float) -> tuple[float, ...]:
+    return sigmas if min(sigmas) >= least else tuple(max(sigma, least) for sigma in sigmas)
+
+
+class Intake:
+    def __init__(self, records: Record, config: FlightConfig) -> None:
+        self.records = records
+        self._bytes = memoryview(records.view(np.uint8))
+        self._settings, self._sheet = settings, sheet = config.filter, config.data_sheet
+        self._sigma_m = (max(either(settings.position_sigma_m, sheet.position_sigma_m), LEAST_SIGMA_M),) * 3
+        self._sigma_mps = (
+            max(either(settings.velocity_sigma_mps, sheet.velocity_sigma_mps), LEAST_SIGMA_MPS),
+        ) * 3
+
+    def _write(self, at: int, *head: float) -> None:
+        _HEAD.pack_into(self._bytes, at * MEASUREMENT.itemsize, *head)
+
+    def fix(self, at: int, fix: Fix) -> None:
+        settings, sigma_m, sigma_mps = self._settings, self._sigma_m, self._sigma_mps
+        reported_m, reported_mps = fix.position_sigma_m, fix.velocity_sigma_mps
+        velocity = fix.velocity_mps if settings.use_velocity else None
+        _HEAD.pack_into(
+            self._bytes,
+            at * MEASUREMENT.itemsize,
+            FIX,
+            fix.time_ns,
+            fix.sent_ns,
+            6 if velocity else 3,
+            0,
+            fix.velocity_latency_s,
+            *fix.position_m,
+            *(velocity or _NONE),
+            *(
+                _at_least(reported_m, LEAST_SIGMA_M)
+                if reported_m and not settings.position_sigma_m
+                else sigma_m
+            ),
+            *(
+                _at_least(reported_mps, LEAST_SIGMA_MPS)
+                if reported_mps and not settings.velocity_sigma_mps
+                else sigma_mps
+            ),
+        )
+
+    def upload(self, at: int, command: Command) -> None:
+        state = (*(command.position_m or _NONE), *(command.velocity_mps or _NONE))
+        sigmas = (command.position_sigma_m,) * 3 + (command.velocity_sigma_mps,) * 3
+        self._write(at, UPLOAD, command.time_ns, 0, 6, 0, 0.0, *state, *sigmas)
+
+    def tracking(self, at: int, tracking: Tracking) -> None:
+        rows = [
+            (*seen.position_m, *_NONE, seen.value, seen.sigma, 0.0, QUANTITIES.index(seen.quantity))
+            for seen in tracking.sightings
+        ]
+        self.records["observations"][at, : len(rows)] = rows
+        self._write(at, TRACKING, tracking.time_ns, tracking.sent_ns, 0, len(rows), 0.0, *_NONE * 4)
+
+    def ranges(self, at: int, epoch: Ranges, solve: bool) -> None:
+        """With `solve`, add the epoch's point solution, from which the filter can start."""
+        settings, sigma = self._settings, self._range_sigma(epoch)
+        rows = []
+        for one in epoch.ranges:
+            value, noise = one.range_m, sigma
+            if one.range_l2_m is not None and settings.ionosphere_free:
+                value = one.range_l2_m + _L1_WEIGHT * (one.range_m - one.range_l2_m)
+                noise *= _IONOSPHERE_FREE_NOISE
+            rows.append(
+                (
+                    *one.position_m,
+                    *one.velocity_mps,
+                    value,
+                    either(settings.range_sigma_m, noise),
+                    one.clock_s,
+                    0,
+                )
+            )
+        observations = self.records["observations"][at, : len(rows)]
+        observations[:] = rows
+        point = self._point_solution(observations) if solve and len(rows) >= 4 else None
+        position, sigmas = point or (_NONE, _NONE)
+        size = 3 if point else 0
+        self._write(
+            at, RANGES, epoch.time_ns, epoch.sent_ns, size, len(rows), 0.0, *position, *_NONE, *sigmas, *_NONE
+        )
+
+    def _range_sigma(self, epoch: Ranges) -> float:
+        """The white noise that averages down as slowly as the receiver's correlated error does."""
+        settings, sheet = self._settings, self._sheet
+        share = either(settings.correlated_fraction, sheet.correlated_fraction)
+        epochs = 2 * either(settings.correlation_time, sheet.correlation_time) * sheet.rate_hz
+        growth = 1 - share + share * max(epochs, 1)
+        return max(epoch.sigma_m or sheet.range_sigma_m, LEAST_SIGMA_M) * math.sqrt(growth)
+
+    def _point_solution(self, rows: Floats) -> tuple[list[float], list[float]] | None:
+        """Position and its sigmas by Gauss-Newton from the Earth's centre, or None if it does not settle."""
+        settings, sources, speeds = self._settings, rows[:, :3], rows[:, 3:6]
+        ranges = rows[:, VALUE] + settings.satellite_clock * LIGHT_MPS * rows[:, SOURCE_CLOCK]
+        ranges -= settings.relativity * 2 * (sources * speeds).sum(axis=1) / LIGHT_MPS
+        drift = settings.light_time * speeds + settings.earth_rotation * np.cross(_EARTH_SPIN_RADPS, sources)
+        x, design = np.zeros(4), np.ones((len(rows), 4))
+        with np.errstate(all="ignore"):
+            for _ in range(10):
+                early_s = settings.receiver_time_tags * x[3] / LIGHT_MPS
+                line = x[:3] - sources + early_s * speeds + drift * ((ranges - x[3]) / LIGHT_MPS)[:, None]
+                distance = np.sqrt((line * line).sum(axis=1))
+                design[:, :3] = line / distance[:, None]
+                try:
+                    dilution = np.linalg.inv(design.T @ design)
+                except np.linalg.LinAlgError:
+                    return None
+                change = dilution @ design.T @ (ranges - distance - x[3])
+                x += change
+                if np.abs(change).max() < 0.01 and 0 < dilution[:3, :3].trace() < 1e4:
+                    # The point holds at the true time, which differs from the tag by the clock's bias.
+                    sigma = math.sqrt(dilution[:3, :3].trace()) * rows[:, SIGMA].max()
+                    return list(x[:3]), [math.hypot(sigma, early_s * _ORBITAL_SPEED_MPS)] * 3
+        return None

@@ -1,0 +1,238 @@
+"""The Kalman filter's two steps.
+
+Prediction: P = F P F' + Q, where the orbit's rows of F come from the RK4 step and every other state
+decays by itself. Update: one scalar at a time, in Joseph's form, P = (I - k h) P (I - k h)' + k r k',
+done as two rank-one corrections. A linearised filter differs only in the orbit that it hands to the
+dynamics and the measurement models.
+"""
+
+import math
+
+from navsvc.dynamics.frames import WGS84_RADIUS_M
+from navsvc.dynamics.lanes import WIDTH, add_scaled, load_lanes, set_scaled, spread, store_lanes
+from navsvc.dynamics.rk4 import DRAG_COLUMN, PUSH_COLUMN, rk4
+from navsvc.dynamics.vectors import Floats, Vec, load, norm, plus
+from navsvc.estimation.records import HEIGHTS
+from navsvc.jit import Record, inner
+
+LOWEST_RADIUS_M = 6.43e6
+HIGHEST_RADIUS_M = 1e8
+HIGHEST_SPEED_MPS = 15e3
+# Each step grows the diagonal by more than its rounding error, so that P stays positive definite.
+ROUNDING_MARGIN = 1 + 4e-15
+# The drag estimate goes on wandering even when it is near zero.
+LEAST_DRAG_SCALE = 0.2
+
+
+@inner
+def copy(model: Record, source: Record, target: Record) -> None:
+    target.time_ns = source.time_ns
+    set_scaled(target.x, 1.0, source.x, model.size)
+    store_lanes(target.nominal, 0, load_lanes(source.nominal, 0))
+    for i in range(model.size):
+        set_scaled(target.p[i], 1.0, source.p[i], model.size)
+
+
+@inner
+def in_orbit(state: Floats) -> bool:
+    """False also for NaN."""
+    radius_fits = LOWEST_RADIUS_M < norm(load(state, 0)) < HIGHEST_RADIUS_M
+    return radius_fits and norm(load(state, 3)) < HIGHEST_SPEED_MPS
+
+
+@inner
+def sane(estimate: Record) -> bool:
+    return in_orbit(estimate.x) and estimate.p[0, 0] + estimate.p[1, 1] + estimate.p[2, 2] < 1e18
+
+
+@inner
+def symmetrise(p: Floats, size: int) -> None:
+    for i in range(size):
+        for j in range(i):
+            p[i, j] = p[j, i] = 0.5 * (p[i, j] + p[j, i])
+
+
+@inner
+def _carry_covariance(model: Record, p: Floats, dt: float) -> None:
+    size, top, f = model.size, model.square, model.transition
+    for at in range(0, size, WIDTH):
+        for i in range(6):
+            row = spread(0.0)
+            for k in range(model.dynamic_size):
+                row = row + spread(f[i, k]) * load_lanes(p[k], at)
+            store_lanes(top[i], at, row)
+        for i in range(6, size):
+            decayed = spread(model.decay[i]) * load_lanes(model.decay, at) * load_lanes(p[i], at)
+            store_lanes(p[i], at, decayed)
+    for i in range(6):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(model.dynamic_size):
+                total += top[i, k] * f[j, k]
+            p[i, j] = p[j, i] = total
+        for j in range(6, size):
+            p[i, j] = p[j, i] = top[i, j] * model.decay[j]
+    clock = model.clock_at
+    if clock:
+        add_scaled(p[clock], dt, p[clock + 1], size)
+        for i in range(size):
+            p[i, clock] += dt * p[i, clock + 1]
+
+
+@inner
+def _add_noise(model: Record, estimate: Record, dt: float, thrust_noise: float) -> None:
+    p, span = estimate.p, abs(dt)
+    height_km = max(norm(load(estimate.x, 0)) - WGS84_RADIUS_M, 0.0) / 1e3
+    omitted = model.omitted_noise[int(math.sqrt(height_km)) if height_km < HEIGHTS**2 else HEIGHTS - 1]
+    white, held = model.noise_scale * (model.acceleration_noise + omitted) + thrust_noise, model.held_noise
+    for i in range(3):
+        p[i, i] = p[i, i] * ROUNDING_MARGIN + span * (dt * dt * (white / 3 + held / 4) + model.position_noise)
+        p[i + 3, i + 3] = p[i + 3, i + 3] * ROUNDING_MARGIN + span * (white + held + model.velocity_noise)
+        p[i, i + 3] = p[i + 3, i] = p[i, i + 3] + span * dt * (white + held) / 2
+    for i in range(6, model.size):
+        scale = model.noise_scale if i < model.dynamic_size else 1.0
+        p[i, i] = p[i, i] * ROUNDING_MARGIN + scale * model.prior_sigma[i] ** 2 * (1 - model.decay[i] ** 2)
+    drag = model.drag_at
+    if drag:
+        p[drag, drag] += span * model.drag_noise * max(abs(1 + estimate.x[drag]), LEAST_DRAG_SCALE) ** 2
+    clock = model.clock_at
+    if clock:
+        walk = model.clock_drift_noise
+        p[clock, clock] += span * (model.clock_noise + walk * dt * dt / 3)
+        p[clock, clock + 1] = p[clock + 1, clock] = p[clock, clock + 1] + span * walk * dt / 2
+        p[clock + 1, clock + 1] += span * walk
+
+
+@inner
+def predict(model: Record, estimate: Record, span_ns: int, thrust: Vec, thrust_noise: float) -> None:
+    """One RK4 step. It leaves the orbit's rows of F in `transition`, and the rest in `decay`."""
+    x, dt, deviation = estimate.x, span_ns * 1e-9, model.gain
+    drag_scale, push = 1.0, thrust
+    for i in range(6, model.dynamic_size):
+        axis = model.column[i] - PUSH_COLUMN
+        if model.linearised:
+            deviation[i] = x[i]
+        elif model.column[i] == DRAG_COLUMN:
+            drag_scale += x[i]
+        else:
+            push = plus(push, x[i], (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)))
+    for i in range(6):
+        deviation[i] = x[i] - estimate.nominal[i]
+    orbit = estimate.nominal if model.linearised else x
+    rk4(model.forces, model.table, model.step, orbit, estimate.time_ns, span_ns, drag_scale, push)
+    for i in range(6):
+        moved = 0.0
+        for k in range(model.dynamic_size):
+            model.transition[i, k] = model.step.partials[i, model.column[k]]
+            moved += model.transition[i, k] * deviation[k]
+        if model.linearised:
+            x[i] = orbit[i] + moved
+    for i in range(6, model.size):
+        model.decay[i] = math.exp(-abs(dt) * model.decay_rate[i])
+        x[i] *= model.decay[i]
+    if model.clock_at:
+        x[model.clock_at] += dt * x[model.clock_at + 1]
+    _carry_covariance(model, estimate.p, dt)
+    _add_noise(model, estimate, dt, thrust_noise)
+    estimate.time_ns += span_ns
+    model.steps += 1
+
+
+@inner
+def advance(model: Record, estimate: Record, to_ns: int, step_limit: int) -> bool:
+    """Predict towards a time, in steps that end where burns start and stop. True once there.
+
+    It stops short when `model.steps` reaches the limit, or when the estimate stops being sane.
+    """
+    while estimate.time_ns != to_ns:
+        if model.steps >= step_limit or not sane(estimate):
+            return False
+        now_ns = estimate.time_ns
+        end_ns = min(max(to_ns, now_ns - model.max_step_ns), now_ns + model.max_step_ns)
+        for k in range(model.burn_count):
+            for edge_ns in (model.burns[k].start_ns, model.burns[k].end_ns):
+                if now_ns < edge_ns < end_ns or end_ns < edge_ns < now_ns:
+                    end_ns = edge_ns
+        thrust, thrust_noise = (0.0, 0.0, 0.0), 0.0
+        for k in range(model.burn_count):
+            burn = model.burns[k]
+            if burn.start_ns <= min(now_ns, end_ns) < burn.end_ns:
+                thrust, thrust_noise = plus(thrust, 1.0, load(burn.push, 0)), thrust_noise + burn.noise
+        predict(model, estimate, end_ns - now_ns, thrust, thrust_noise)
+    return True
+
+
+@inner
+def update(model: Record, estimate: Record, residual: float, variance: float, gate: float) -> float:
+    """Fuse one scalar whose partials are in `model.h`, unless its NIS passes `gate`.
+
+    Returns the innovation over its sigma.
+    """
+    size, p, h, ph, gain = model.size, estimate.p, model.h, model.ph, model.gain
+    for at in range(0, size, WIDTH):
+        row = spread(0.0)
+        for j in range(size):
+            row = row + spread(h[j]) * load_lanes(p[j], at)
+        store_lanes(ph, at, row)
+    spread_of_prediction = 0.0
+    for j in range(size):
+        spread_of_prediction += h[j] * ph[j]
+    total = max(spread_of_prediction, 0.0) + variance
+    whitened = residual / math.sqrt(total)
+    if not whitened * whitened <= gate:
+        return whitened
+    set_scaled(gain, 1 / total, ph, size)
+    add_scaled(estimate.x, residual, gain, size)
+    for i in range(size):
+        add_scaled(p[i], -gain[i], ph, size)
+    for i in range(size):
+        left = -variance * gain[i]
+        for j in range(size):
+            left += p[i, j] * h[j]
+        add_scaled(p[i], -left, gain, size)
+    return whitened
+
+
+@inner
+def _positive_definite(model: Record, p: Floats) -> bool:
+    """Gaussian elimination with every pivot safely above zero."""
+    size, work = model.size, model.square
+    for i in range(size):
+        set_scaled(work[i], 1.0, p[i], size)
+    for i in range(size):
+        if not work[i, i] > 1e-14 * p[i, i]:
+            return False
+        scale = -1 / work[i, i]
+        for k in range(i + 1, size):
+            add_scaled(work[k], scale * work[i, k], work[i], size)
+    return True
+
+
+@inner
+def condition(model: Record, p: Floats) -> None:
+    """After updates: make P symmetric, and grow its diagonal if rounding has left it indefinite."""
+    symmetrise(p, model.size)
+    growth = 1e-12
+    while growth < 1e6 and not _positive_definite(model, p):
+        model.repairs += 1
+        for i in range(model.size):
+            p[i, i] = abs(p[i, i]) * (1 + growth) + 1e-30
+        growth *= 100
+
+
+@inner
+def begin(
+    model: Record, estimate: Record, time_ns: int, r: Vec, v: Vec, sigma_m: float, sigma_mps: float
+) -> None:
+    """Start afresh from an orbit in the model's frame, with every other state at its prior."""
+    estimate.time_ns = time_ns
+    for at in range(0, model.size, WIDTH):
+        store_lanes(estimate.x, at, spread(0.0))
+        for i in range(model.size):
+            store_lanes(estimate.p[i], at, spread(0.0))
+    for i in range(3):
+        estimate.x[i] = estimate.nominal[i] = r[i]
+        estimate.x[i + 3] = estimate.nominal[i + 3] = v[i]
+        estimate.p[i, i], estimate.p[i + 3, i + 3] = sigma_m**2, sigma_mps**2
+    for i in range(6, model.size):
+        estimate.p[i, i] = model.prior_sigma[i] ** 2

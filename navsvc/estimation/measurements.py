@@ -1,0 +1,204 @@
+"""Measurement models: fixes, pseudoranges and station sightings.
+
+Each works in the Earth-fixed frame and gives a prediction with its partials by position and velocity
+there; `_set_partials` turns those into the frame of the state.
+"""
+
+import math
+
+from navsvc.dynamics.forces import frame_acceleration
+from navsvc.dynamics.frames import WGS84_FLATTENING, Earth, earth_at, to_fixed
+from navsvc.dynamics.gravity import gravity
+from navsvc.dynamics.lanes import WIDTH, spread, store_lanes
+from navsvc.dynamics.vectors import Floats, Vec, cross, dot, load, norm, plus, store, times, unrotate
+from navsvc.estimation.kalman import condition, update
+from navsvc.estimation.records import (
+    QUANTITY,
+    RANGES,
+    SIGMA,
+    SOURCE_CLOCK,
+    SOURCE_POSITION,
+    SOURCE_VELOCITY,
+    VALUE,
+)
+from navsvc.jit import Record, inner
+from protocols.messages import QUANTITIES
+
+LIGHT_MPS = 299_792_458.0
+CLOCK_SIGMA_M = 1e4
+CLOCK_DRIFT_SIGMA_MPS = 3e3
+RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = range(len(QUANTITIES))
+_ZERO = (0.0, 0.0, 0.0)
+_UNIT = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+
+
+@inner
+def fixed_state(model: Record, earth: Earth, state: Floats) -> tuple[Vec, Vec]:
+    r, v = load(state, 0), load(state, 3)
+    return to_fixed(earth, r, v) if model.forces.inertial else (r, v)
+
+
+@inner
+def _set_partials(model: Record, earth: Earth, by_r: Vec, by_v: Vec) -> None:
+    for at in range(0, model.size, WIDTH):
+        store_lanes(model.h, at, spread(0.0))
+    if model.forces.inertial:
+        by_r, by_v = unrotate(earth[0], plus(by_r, 1.0, cross(earth[1], by_v))), unrotate(earth[0], by_v)
+    store(model.h, 0, by_r)
+    store(model.h, 3, by_v)
+
+
+@inner
+def remove_velocity_latency(model: Record, fix: Record) -> None:
+    """Bring a velocity that holds a little before its fix up to the fix's time."""
+    lag, spin = fix.velocity_latency_s, earth_at(model.table, fix.time_ns)[1]
+    v = load(fix.fix, 3)
+    midway = plus(load(fix.fix, 0), -lag / 2, v)
+    a = plus(gravity(model.forces.gravity, midway), 1.0, frame_acceleration(spin, midway, v))
+    store(fix.fix, 3, plus(v, lag, a))
+
+
+@inner
+def fuse_fix(model: Record, estimate: Record, fix: Record, report: Record) -> bool:
+    """Fuse every component, and say whether together they pass the gate. If not, discard the estimate."""
+    earth, x = earth_at(model.table, fix.time_ns), estimate.x
+    prior = fixed_state(model, earth, x)
+    report.nis, report.refused = 0.0, 0
+    for i in range(fix.fix_size):
+        part, axis = i // 3, i % 3
+        _set_partials(model, earth, _ZERO if part else _UNIT[axis], _UNIT[axis] if part else _ZERO)
+        residual, variance = fix.fix[i] - fixed_state(model, earth, x)[part][axis], fix.sigma[i] ** 2
+        if i < model.bias_size:
+            bias = model.bias_at + i
+            model.h[bias] = fix.sigma[i] * math.sqrt(model.correlated_share[i])
+            residual -= model.h[bias] * x[bias]
+            variance *= 1 - model.correlated_share[i]
+        report.residuals[i] = fix.fix[i] - prior[part][axis]
+        report.whitened[i] = update(model, estimate, residual, variance, math.inf)
+        report.nis += report.whitened[i] ** 2
+    condition(model, estimate.p)
+    model.updates += 1
+    report.size = report.dof = fix.fix_size
+    report.test_ratio = report.nis / model.gates[fix.fix_size]
+    return bool(report.test_ratio <= 1)
+
+
+@inner
+def pseudorange(model: Record, spin: Vec, row: Floats, r: Vec, v: Vec, clock_m: float) -> tuple[float, Vec]:
+    """The predicted range, and the unit vector from the GPS satellite to the receiver."""
+    source, source_v = load(row, SOURCE_POSITION), load(row, SOURCE_VELOCITY)
+    correction = clock_m
+    if model.satellite_clock:
+        correction -= LIGHT_MPS * row[SOURCE_CLOCK]
+    if model.relativity:
+        correction += 2 * dot(source, source_v) / LIGHT_MPS
+    if model.receiver_time_tags:
+        r, source = plus(r, -clock_m / LIGHT_MPS, v), plus(source, -clock_m / LIGHT_MPS, source_v)
+    drift = source_v if model.light_time else _ZERO
+    if model.earth_rotation:
+        drift = plus(drift, 1.0, cross(spin, source))
+    line = straight = plus(r, -1.0, source)
+    for _ in range(2):
+        line = plus(straight, norm(line) / LIGHT_MPS, drift)
+    return norm(line) + correction, times(1 / norm(line), line)
+
+
+@inner
+def sighting(earth: Earth, row: Floats, r: Vec, v: Vec) -> tuple[float, Vec, Vec]:
+    """The predicted quantity, and its partials by position and by velocity."""
+    station, quantity = load(row, SOURCE_POSITION), int(row[QUANTITY])
+    line = plus(r, -1.0, station)
+    distance = norm(line)
+    toward = times(1 / distance, line)
+    if quantity == RANGE:
+        return distance, toward, _ZERO
+    if quantity == RANGE_RATE:
+        rate = dot(toward, v)
+        return rate, times(1 / distance, plus(v, -rate, toward)), toward
+    # An angle runs from the first axis towards the second, or up from their plane towards the third.
+    if quantity >= RIGHT_ASCENSION:
+        m = earth[0]
+        first, second, third = (
+            (m[0][0], m[1][0], m[2][0]),
+            (m[0][1], m[1][1], m[2][1]),
+            (m[0][2], m[1][2], m[2][2]),
+        )
+    else:
+        normal = station[0], station[1], station[2] / (1 - WGS84_FLATTENING) ** 2
+        longitude = math.atan2(station[1], station[0])
+        third, second = times(1 / norm(normal), normal), (-math.sin(longitude), math.cos(longitude), 0.0)
+        first = cross(third, second)
+    a, b, c = dot(line, first), dot(line, second), dot(line, third)
+    flat = math.sqrt(a * a + b * b) + 1e-9
+    if quantity in (AZIMUTH, RIGHT_ASCENSION):
+        return math.atan2(b, a), times(1 / flat**2, plus(times(a, second), -b, first)), _ZERO
+    return math.atan2(c, flat), times(1 / flat, plus(third, -c / distance, toward)), _ZERO
+
+
+@inner
+def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Floats) -> float:
+    """Measured minus predicted for one observation, leaving its partials in `model.h`."""
+    orbit = estimate.nominal if model.linearised else estimate.x
+    r, v = fixed_state(model, earth, orbit)
+    if kind == RANGES:
+        predicted, by_r = pseudorange(model, earth[1], row, r, v, estimate.x[model.clock_at])
+        _set_partials(model, earth, by_r, _ZERO)
+        model.h[model.clock_at] = 1.0
+    else:
+        predicted, by_r, by_v = sighting(earth, row, r, v)
+        _set_partials(model, earth, by_r, by_v)
+    residual: float = row[VALUE] - predicted
+    for i in range(6):
+        residual -= model.h[i] * (estimate.x[i] - orbit[i])
+    if kind != RANGES and row[QUANTITY] >= AZIMUTH:
+        return (residual + math.pi) % math.tau - math.pi
+    return residual
+
+
+@inner
+def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, residuals: Floats) -> None:
+    """Start the clock states afresh if the ranges all moved together: at switch-on, or a clock jump."""
+    clock, p, middle = model.clock_at, estimate.p, epoch.count // 2
+    for _ in range(2):  # twice, as the bias also moves the orbits
+        for i in range(epoch.count):
+            value, at = _residual(model, estimate, earth, epoch.kind, epoch.observations[i]), i
+            while at > 0 and residuals[at - 1] > value:
+                residuals[at] = residuals[at - 1]
+                at -= 1
+            residuals[at] = value
+        expected = p[clock, clock] + p[0, 0] + p[1, 1] + p[2, 2] + epoch.observations[0, SIGMA] ** 2
+        if residuals[middle] ** 2 < 25 * expected and p[clock, clock] <= CLOCK_SIGMA_M**2:
+            return
+        estimate.x[clock] += residuals[middle]
+        for i in range(model.size):
+            p[i, clock] = p[clock, i] = p[i, clock + 1] = p[clock + 1, i] = 0.0
+        p[clock, clock], p[clock + 1, clock + 1] = 2 * CLOCK_SIGMA_M**2, CLOCK_DRIFT_SIGMA_MPS**2
+
+
+@inner
+def fuse_observations(model: Record, estimate: Record, epoch: Record, report: Record, skip: int) -> bool:
+    """Gate and fuse ranges or sightings one at a time, leaving out the bits set in `skip`.
+
+    False if half or more were refused, in which case discard the estimate.
+    """
+    earth = earth_at(model.table, epoch.time_ns)
+    if epoch.kind == RANGES:
+        _follow_clock(model, estimate, earth, epoch, report.residuals)
+    report.size, report.dof, report.refused, report.nis, report.test_ratio = epoch.count, 0, skip, 0.0, 0.0
+    gated = 0
+    for i in range(epoch.count):
+        row = epoch.observations[i]
+        report.residuals[i] = _residual(model, estimate, earth, epoch.kind, row)
+        if skip >> i & 1:
+            continue
+        nis = update(model, estimate, report.residuals[i], row[SIGMA] ** 2, model.gates[1]) ** 2
+        model.updates += 1
+        report.test_ratio = max(report.test_ratio, nis / model.gates[1])
+        if nis <= model.gates[1]:
+            report.nis += nis
+            report.dof += 1
+        else:
+            report.refused |= 1 << i
+            gated += 1
+    condition(model, estimate.p)
+    return bool(report.dof > gated)

@@ -1,0 +1,94 @@
+"""The navsvc command."""
+
+import argparse
+import sys
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from protocols.errors import InputError, NavsimError
+
+if TYPE_CHECKING:
+    from navsvc.settings import FlightConfig
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="navsvc", description="The flight service: one process of navsim.")
+    add = parser.add_argument
+    add(
+        "--gps",
+        metavar="ADDRESS",
+        help="the emulator (default tcp://127.0.0.1:5601, or none with --receiver)",
+    )
+    add(
+        "--ground", metavar="ADDRESS", default="tcp://127.0.0.1:5602", help="the logger (default %(default)s)"
+    )
+    add(
+        "--config",
+        metavar="FILE",
+        type=Path,
+        help="settings in place of the emulator's; see `navsim check --flight-config`",
+    )
+    add("--receiver", metavar="PORT", help="read fixes from a serial device or tcp://HOST:PORT")
+    add("--baud", type=int, default=9600, help="of the serial device (default %(default)s)")
+    add("--speed", type=float, default=1.0, help="how much faster than real time a replayed receiver runs")
+    add("--checkpoint", metavar="FILE", type=Path, help="keep the estimate here, and resume from it")
+    add("--keys", metavar="DIR", type=Path, help="CURVE keys from `navsim keys`")
+    add("--log-json", action="store_true", help="log as JSON lines")
+    add("--verbose", "-v", action="store_true", help="log every event")
+    add("--ledger", type=Path, help=argparse.SUPPRESS)
+    return parser
+
+
+def _read_config(path: Path) -> "FlightConfig":
+    from navsvc.settings import FlightConfig
+    from protocols.settings import validate
+    from protocols.text import read_text
+
+    try:
+        return validate(FlightConfig, tomllib.loads(read_text(path)), str(path), path.parent)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def _serve(args: argparse.Namespace) -> None:
+    from protocols import links, log
+    from protocols.lifetime import Lifetime
+
+    lifetime = Lifetime()
+    log.configure("nav", json=args.log_json, verbose=args.verbose)
+    from navsvc.jit import announce_compiling
+
+    announce_compiling()
+    from navsvc.service import Service, ServiceOptions
+
+    if not 0 < args.speed <= 1e6:
+        raise InputError(f"--speed {args.speed} must be above 0")
+    if args.checkpoint and not args.checkpoint.absolute().parent.is_dir():
+        raise InputError(f"--checkpoint {args.checkpoint}: its folder does not exist; create it")
+    options = ServiceOptions(
+        gps=args.gps or (None if args.receiver else links.GPS_ADDRESS),
+        ground=args.ground,
+        config=_read_config(args.config) if args.config else None,
+        speed=args.speed,
+        checkpoint=args.checkpoint,
+        ledger=args.ledger,
+        security=links.Security(args.keys),
+    )
+    if args.receiver:
+        from navsvc.receiver_link import ReceiverLink
+
+        options.receiver = ReceiverLink(args.receiver, args.baud)
+    Service(options, lifetime).run()
+
+
+def main() -> None:
+    try:
+        _serve(_parser().parse_args())
+    except NavsimError as error:
+        print(f"navsvc: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,268 @@
+"""The navigator: measurements and commands in, a solution out. No sockets and no clock.
+
+    navigator = Navigator()
+    navigator.submit(fix)
+    navigator.step(time_ns)
+    navigator.solution()
+
+The cycle itself is the kernel in estimation/cycle.py; this class turns messages into its records and back.
+"""
+
+import math
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from navsvc.dynamics.vectors import Floats
+from navsvc.estimation import records
+from navsvc.estimation.cycle import HAS_SOLUTION, cycle, forecast
+from navsvc.estimation.intake import Intake
+from navsvc.estimation.kalman import HIGHEST_RADIUS_M, HIGHEST_SPEED_MPS, LOWEST_RADIUS_M
+from navsvc.estimation.model import Model
+from navsvc.jit import allocate
+from navsvc.settings import MAX_MESSAGES, FlightConfig
+from protocols.errors import InputError
+from protocols.gpstime import DAY, HOUR, SECOND, iso, ns
+from protocols.messages import (
+    MODES,
+    VERDICTS,
+    Ack,
+    Command,
+    Fix,
+    Innovation,
+    Measurement,
+    Mode,
+    Ranges,
+    Solution,
+)
+
+MAX_GAP_NS = 7 * DAY
+"""Further behind than this, the estimate is given up and not caught up."""
+MAX_BURN_MPS2 = 10.0
+LEAST_COAST_AFTER_S = 5.0
+_RESULTS = struct.Struct("7q")  # the head of a NAVIGATOR record
+_REPORT = struct.Struct("6q2d30d")
+_SOURCES = {records.FIX: "fix", records.RANGES: "ranges", records.TRACKING: "tracking"}
+_LARGEST = 1e300
+
+
+class Navigator:
+    def __init__(self, config: FlightConfig | None = None) -> None:
+        self.config = config = config or FlightConfig()
+        self._memory = allocate(records.NAVIGATOR)
+        self._record = record = self._memory[0]
+        self._bytes = memoryview(self._memory.view(np.uint8))
+        self._reports = memoryview(record["reports"].view(np.uint8))
+        self.model = Model(record["model"], config)
+        self._intake = Intake(record["intake"], config)
+        self._arrivals = self._covered_ns = 0
+        self.time_ns = -1
+        """The time of the last cycle."""
+        self.mode: Mode = "initialising"
+        self.has_solution = False
+        self.row: Floats = record["solution"]
+        """The last solution: Earth-fixed state, then the lower triangle of its covariance.
+
+        Overwritten in place.
+        """
+        self.row_bytes = memoryview(self.row.view(np.uint8))
+        self.steps = self.updates = self.backlog = self.judged = self.fix_sent_ns = self.widenings = (
+            self.losses
+        ) = 0
+        record["order"] = range(records.MAX_SLOTS)
+        record["max_steps"], record["max_updates"] = config.service.max_steps, config.service.max_updates
+        record["max_age_ns"] = ns(config.filter.max_age) + config.filter.period_ns
+        record["max_lead_ns"] = max(config.filter.period_ns, SECOND)
+        record["max_gap_ns"], record["reset_after_ns"] = MAX_GAP_NS, ns(config.filter.reset_after)
+        record["coast_after_ns"] = ns(max(LEAST_COAST_AFTER_S, 2.5 / config.data_sheet.rate_hz))
+
+    def submit(self, measurement: Measurement) -> None:
+        """Hand over a measurement for the next `step` to judge."""
+        at = self._next_place()
+        if isinstance(measurement, Fix):
+            self._intake.fix(at, measurement)
+        elif not isinstance(measurement, Ranges):
+            self._intake.tracking(at, measurement)
+        elif self.config.data_sheet.pseudoranges:
+            self._intake.ranges(at, measurement, not self._record["started"] or self._record["refusals"] > 0)
+        else:
+            raise InputError("the filter has no clock states for pseudoranges: set data_sheet.pseudoranges")
+        self._arrivals += 1
+
+    def _next_place(self) -> int:
+        if self._arrivals == MAX_MESSAGES:
+            raise InputError(f"a cycle takes at most {MAX_MESSAGES} measurements: call step() between them")
+        return self._arrivals
+
+    def step(self, time_ns: int) -> Mode:
+        """Run the cycle for a GPS time later than the last one."""
+        if time_ns <= self.time_ns:
+            raise InputError(
+                f"cycles must go forward in time, but {iso(time_ns)} follows {iso(self.time_ns)}"
+            )
+        if time_ns >= self._covered_ns:
+            self.prepare(time_ns)
+        result = cycle(self._memory, time_ns, self._arrivals)
+        self.time_ns, self._arrivals = time_ns, 0
+        self.mode, self.has_solution = MODES[result % HAS_SOLUTION], result >= HAS_SOLUTION
+        (
+            self.steps,
+            self.updates,
+            self.backlog,
+            self.judged,
+            self.fix_sent_ns,
+            self.widenings,
+            self.losses,
+        ) = _RESULTS.unpack_from(self._bytes)
+        return self.mode
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether the latest measurements were refused."""
+        return bool(self._record["refusals"] > 1)
+
+    def prepare(self, time_ns: int) -> None:
+        """Tabulate the Earth, Sun and Moon around a time. `step` does so when it must, once an hour."""
+        self._covered_ns = self.model.cover(time_ns - HOUR, time_ns + 2 * HOUR) - 2 * HOUR
+
+    def solution(self) -> Solution | None:
+        """The last cycle's solution. There is none while initialising or catching up."""
+        if not self.has_solution:
+            return None
+        row = self.row.tolist()
+        return Solution(
+            time_ns=self.time_ns,
+            position_m=row[:3],
+            velocity_mps=row[3:6],
+            covariance=row[6:],
+            mode=self.mode,
+            fix_sent_ns=self.fix_sent_ns,
+        )
+
+    def reports(self) -> Iterator[tuple[Any, ...]]:
+        """`innovations` as bare tuples: kind, time, verdict, size, dof, refused, NIS, test ratio, 24
+        places for residuals, and a fix's six whitened innovations."""
+        for at in range(self.judged):
+            yield _REPORT.unpack_from(self._reports, at * records.REPORT.itemsize)
+
+    def innovations(self) -> list[Innovation]:
+        """What became of each measurement that the last cycle judged."""
+        return [
+            Innovation(
+                time_ns=time_ns,
+                source=_SOURCES[kind],
+                verdict=VERDICTS[verdict],
+                age_s=(self.time_ns - time_ns) / SECOND,
+                residuals=residuals[:size] if math.isfinite(sum(residuals[:size])) else [],
+                dof=dof,
+                nis=nis if nis < _LARGEST else _LARGEST,
+                test_ratio=ratio if ratio < _LARGEST else _LARGEST,
+                refused=refused,
+            )
+            for kind, time_ns, verdict, size, dof, refused, nis, ratio, *residuals in self.reports()
+        ]
+
+    def estimate(self) -> tuple[Floats, Floats]:
+        """Copies of the whole state and its covariance, in the filter's frame. `model.states` names them."""
+        work, size = self._record["work"], len(self.model.states)
+        return work["x"][:size].copy(), work["p"][:size, :size].copy()
+
+    def limit_degree(self, degree: int) -> None:
+        """Shed gravity terms above a degree, or take them back. The process noise follows."""
+        self.model.set_degree(degree)
+        self._record["shedding"] = self.model.degree < self.model.full_degree
+
+    def look_ahead(self, span_ns: int, sigma_m: float, restart: bool) -> tuple[int, bool]:
+        """Go on forecasting an outage: the time reached, and whether the position sigma passed `sigma_m`
+        there.
+        """
+        passed = forecast(self._memory, restart, self.time_ns + min(span_ns, HOUR), float(sigma_m) ** 2)
+        self.steps = int(self._record["steps"])
+        return int(self._record["forecast"]["time_ns"]), passed
+
+    def command(self, command: Command, now_ns: int) -> Ack:
+        """Carry out a command before the cycle at `now_ns`."""
+        if command.action == "reset":
+            self._record["reset"], refusal = True, ""
+        elif command.action == "upload_state":
+            refusal = self._upload(command, now_ns)
+        else:
+            refusal = self._announce(command, now_ns)
+        return Ack(time_ns=now_ns, id=command.id, accepted=not refusal, reason=refusal)
+
+    def _upload(self, command: Command, now_ns: int) -> str:
+        radius, speed = (math.hypot(*(vector or ())) for vector in (command.position_m, command.velocity_mps))
+        if not 0 <= now_ns - command.time_ns < MAX_GAP_NS:
+            return f"the state must be from the {MAX_GAP_NS // DAY} days up to {iso(now_ns)} GPS"
+        if not LOWEST_RADIUS_M < radius < HIGHEST_RADIUS_M or speed >= HIGHEST_SPEED_MPS:
+            return "the state is not an Earth orbit: give it Earth-fixed, in m and m/s"
+        self.model.cover(command.time_ns, now_ns)
+        self._intake.upload(self._next_place(), command)
+        self._arrivals += 1
+        return ""
+
+    def _announce(self, command: Command, now_ns: int) -> str:
+        delta_v, end_ns = np.array(command.delta_v_mps), command.time_ns + ns(command.duration_s)
+        size, at_ns = float(np.linalg.norm(delta_v)), max(self.time_ns, 0)
+        if size > MAX_BURN_MPS2 * command.duration_s:
+            return f"the burn is over {MAX_BURN_MPS2:g} m/s2: give delta_v_mps in m/s and its true duration"
+        if self._record["started"] and command.time_ns < at_ns:
+            return f"the burn must start at or after the last cycle, {iso(at_ns)} GPS"
+        past_ns = min(now_ns, self._record["work"]["time_ns"] if self._record["started"] else now_ns) - HOUR
+        burns = [burn for burn in self.burns() if burn[1] > past_ns and burn[:2] != (command.time_ns, end_ns)]
+        if len(burns) == records.MAX_BURNS:
+            return f"{records.MAX_BURNS} burns are already in the table: announce this one later"
+        noise = (command.delta_v_error * size) ** 2 / command.duration_s
+        self._set_burns([*burns, (command.time_ns, end_ns, noise, (delta_v / command.duration_s).tolist())])
+        return ""
+
+    def burns(self) -> list[tuple[int, int, float, list[float]]]:
+        """The announced burns: start, end, noise density and acceleration."""
+        model = self.model.record
+        return [(*burn[:3], burn[3].tolist()) for burn in model["burns"][: model["burn_count"]].tolist()]
+
+    def _set_burns(self, burns: list[tuple[int, int, float, list[float]]]) -> None:
+        self.model.record["burn_count"] = len(burns)
+        for at, burn in enumerate(burns):
+            self.model.record["burns"][at] = tuple(burn)
+
+    def save(self) -> dict[str, Any] | None:
+        """What `restore` needs, as plain values; None if there is no estimate."""
+        if not self._record["started"]:
+            return None
+        state, covariance = self.estimate()
+        return {
+            "time_ns": int(self._record["work"]["time_ns"]),
+            "frame": self.config.filter.frame,
+            "states": self.model.states,
+            "state": state.tolist(),
+            "covariance": covariance.tolist(),
+            "nominal": self._record["work"]["nominal"][:6].tolist(),
+            "support": int(self._record["support"]),
+            "burns": self.burns(),
+        }
+
+    def restore(self, saved: dict[str, Any], now_ns: int) -> None:
+        """Resume a new navigator from `save`, before its first cycle at `now_ns`."""
+        if (saved["frame"], saved["states"]) != (self.config.filter.frame, self.model.states):
+            raise InputError("it was written by a filter with another frame or other states")
+        if not 0 <= now_ns - saved["time_ns"] < MAX_GAP_NS:
+            raise InputError(
+                f"it is from {iso(saved['time_ns'])}, not the {MAX_GAP_NS // DAY} days up to now"
+            )
+        size, base = len(self.model.states), self._record["slots"][0]
+        state = np.array(saved["state"], float).reshape(size)
+        covariance = np.array(saved["covariance"], float).reshape(size, size)
+        if not (
+            np.isfinite(state).all() and np.isfinite(covariance).all() and covariance.diagonal().min() > 0
+        ):
+            raise InputError("its state or covariance is not valid")
+        self._set_burns(saved["burns"][: records.MAX_BURNS])
+        for estimate in (self._record["work"], base["after"]):
+            estimate["time_ns"], estimate["nominal"][:6] = saved["time_ns"], saved["nominal"]
+            estimate["x"][:size], estimate["p"][:size, :size] = state, covariance
+        base["measurement"]["time_ns"], self._record["support"] = saved["time_ns"], saved["support"]
+        self._record["count"] = self._record["cursor"] = self._record["started"] = 1
+        self.model.cover(saved["time_ns"], now_ns)

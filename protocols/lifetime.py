@@ -1,0 +1,89 @@
+"""How a process of the bench learns that it must stop, and how it reports to the logger until then."""
+
+import gc
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from protocols import codec, links
+from protocols.messages import Bye, Hello, Role
+from protocols.outbox import Outbox
+
+TETHER_VARIABLE = "NAVSIM_TETHERED"
+"""Set by the launcher: the end of standard input then means that the launcher has died."""
+ORPHAN_GRACE_S = 1.5
+GOODBYE_S = 20.0
+HURRIED_GOODBYE_S = 0.7
+RESEND_S = 0.5
+
+
+class Lifetime:
+    """`stopping` is set by SIGINT, SIGTERM, the line "stop" from the launcher, or the launcher's death."""
+
+    def __init__(self, on_line: Callable[[str], None] | None = None) -> None:
+        self.stopping = False
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._stop)
+        if os.environ.get(TETHER_VARIABLE):
+            threading.Thread(target=self._watch, args=(on_line,), daemon=True).start()
+
+    def _stop(self, *_: object) -> None:
+        self.stopping = True
+
+    def _watch(self, on_line: Callable[[str], None] | None) -> None:
+        while data := os.read(sys.stdin.fileno(), 4096):
+            for line in data.decode(errors="replace").split():
+                if line == "stop":
+                    self._stop()
+                elif on_line:
+                    on_line(line)
+        self._stop()
+        time.sleep(ORPHAN_GRACE_S)
+        os._exit(3)
+
+
+def stop_collector() -> None:
+    """No collector pauses from here on. Cycles make no reference loops, so memory stays flat without it."""
+    gc.freeze()
+    gc.disable()
+
+
+class Downlink:
+    """A process's link to the logger. When paced it drops rather than waits, which leaves a gap in `seq`."""
+
+    def __init__(
+        self, socket: links.Socket, role: Role, outbox: Outbox, lifetime: Lifetime, **about: Any
+    ) -> None:
+        self.socket, self.outbox, self._lifetime = socket, outbox, lifetime
+        self.hello = codec.encode(
+            Hello(role=role, boot_id=links.BOOT_ID, clock_id=links.clock_id(), sent=outbox.sent, **about)
+        )
+        self.lossless = False
+        links.send(socket, [self.hello])
+
+    def send(self, frames: list[bytes]) -> None:
+        while not links.send(self.socket, frames) and self.lossless and not self._lifetime.stopping:
+            self.socket.poll(100, 2)  # until there is room
+
+    def await_reply(self, request: bytes, kind: str, patience_s: Callable[[], float]) -> bool:
+        """Repeat a request until the logger answers with a message of that kind."""
+        started = sent = time.monotonic()
+        while time.monotonic() - started < patience_s():
+            if time.monotonic() - sent > RESEND_S:
+                links.send(self.socket, [request])
+                sent = time.monotonic()
+            if self.socket.poll(50) and any(
+                codec.peek(frame) == kind for frame in links.receive(self.socket)
+            ):
+                return True
+        return False
+
+    def close(self) -> None:
+        """Say how much was sent, and wait until the logger has it all."""
+        bye = codec.encode(Bye(sent=self.outbox.sent))
+        links.send(self.socket, [bye])
+        self.await_reply(bye, "bye", lambda: HURRIED_GOODBYE_S if self._lifetime.stopping else GOODBYE_S)

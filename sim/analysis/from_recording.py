@@ -1,0 +1,123 @@
+"""A recording, read into arrays."""
+
+import json
+import struct
+from collections import Counter
+from pathlib import Path
+
+import msgpack
+
+from protocols.errors import InputError
+from protocols.messages import VERDICTS, Ack, Event, ReceiverState
+from sim.analysis.run_data import SOURCES, Collector, RunData
+from sim.ground import recording
+from sim.scenario import Scenario
+from sim.scenario_file import from_toml
+
+_TIMED = struct.Struct("<qd")
+
+
+class _Accounts:
+    """How much each stream sent, across restarts that may or may not go on with its numbering."""
+
+    def __init__(self) -> None:
+        self.recorded: Counter[str] = Counter()
+        self.next: dict[tuple[str, str], int] = {}
+        self._earlier: Counter[tuple[str, str]] = Counter()
+
+    def joined(self, role: str, starts: dict[str, int]) -> None:
+        for stream in self.next:
+            if stream[0] == role and starts.get(stream[1], 0) < self.next[stream]:
+                self._earlier[stream] += self.next[stream] - starts.get(stream[1], 0)
+                self.next[stream] = starts.get(stream[1], 0)
+
+    def counted(self, role: str, counts: dict[str, int]) -> None:
+        for kind, count in counts.items():
+            self.next[role, kind] = max(self.next.get((role, kind), 0), count)
+
+    def sent(self) -> Counter[str]:
+        totals = {
+            f"/{role}/{kind}": count + self._earlier[role, kind] for (role, kind), count in self.next.items()
+        }
+        return Counter(totals) | self.recorded
+
+
+def _gather(collector: Collector, entry: recording.Entry, shared_clock: bool) -> None:
+    kind, time_ns, get = entry.kind, entry.time_ns, (fields := msgpack.unpackb(entry.frame)).get
+    if kind == "truth":
+        collector.truth(time_ns, fields["position_m"], fields["velocity_mps"])
+    elif kind == "solution":
+        collector.rows.extend(
+            map(float, fields["position_m"] + fields["velocity_mps"] + fields["covariance"])
+        )
+        collector.solution(time_ns, fields["mode"])
+        if shared_clock and get("fix_sent_ns"):
+            collector.latency += _TIMED.pack(time_ns, (entry.received_ns - fields["fix_sent_ns"]) / 1e3)
+    elif kind == "health":
+        times = get("jitter_ns", 0), get("read_ns", 0), get("filter_ns", 0), get("publish_ns", 0)
+        work = get("messages", 0), get("updates", 0), get("backlog", 0), get("gravity_degree", 0)
+        collector.health(time_ns, times, get("steps", 0), get("misses", 0), work, fields["mode"])
+        if get("dropped"):
+            collector.dropped.update(fields["dropped"])
+    elif kind == "innovation":
+        source, verdict = SOURCES.index(get("source", "fix")), VERDICTS.index(fields["verdict"])
+        judged = get("age_s", 0.0), get("dof", 0), get("nis", 0.0), get("test_ratio", 0.0)
+        collector.innovation(time_ns, source, verdict, *judged, get("residuals", ()), get("refused", 0))
+    elif kind == "serial":
+        collector.serial += _TIMED.pack(time_ns, fields["delay_s"])
+    elif kind == "receiver":
+        collector.receiver.append(ReceiverState(**fields))
+    elif kind == "event":
+        collector.events.append(Event(**fields))
+    else:
+        collector.acks.append(Ack(**fields))
+
+
+_GATHERED = frozenset(("truth", "solution", "health", "innovation", "serial", "receiver", "event", "ack"))
+
+
+def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = None) -> RunData:
+    """Read a run's recording.
+
+    `ledgers` has each sender's own counts, for one that died before its goodbye.
+    """
+    folder, collector, accounts = Path(folder), Collector(), _Accounts()
+    scenario, keep_every, clocks = None, 1, {}
+    shared_clock, counts, following = False, Counter[tuple[str, str]](), accounts.next
+    try:
+        for entry in recording.read(folder):
+            if entry.role:
+                stream = entry[:2]
+                counts[stream] += 1
+                if entry.seq >= following.get(stream, 0):
+                    following[stream] = entry.seq + 1
+                if entry.kind in _GATHERED:
+                    _gather(collector, entry, shared_clock)
+                continue
+            note = json.loads(entry.frame)
+            if entry.kind == "scenario":
+                scenario = scenario or from_toml(note["toml"], f"the scenario in {folder / recording.NAME}")
+            elif entry.kind in ("hello", "logger"):
+                clocks[note.get("role", "ground")] = note["clock_id"]
+                # A fix that came through a serial port is stamped by the flight service.
+                senders = ["nav"] if "gps" not in clocks or (scenario and scenario.serial) else ["gps"]
+                shared_clock = all(clocks.get(role) == clocks.get("ground", "?") for role in senders)
+                accounts.joined(note.get("role", ""), json.loads(note.get("sent", "{}")))
+            elif entry.kind == "bye":
+                accounts.counted(note["role"], json.loads(note["sent"]))
+            elif entry.kind == "dropped":
+                collector.dropped.update({f"logger_{reason}": int(count) for reason, count in note.items()})
+            elif entry.kind == "thinned":
+                keep_every = max(keep_every, int(note["keep_every"]))
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{folder / recording.NAME} holds a message that navsim did not write ({error!r:.80})"
+        ) from None
+    for role, sent in (ledgers or {}).items():
+        accounts.counted(role, sent)
+    accounts.recorded.update({f"/{role}/{kind}": count for (role, kind), count in counts.items()})
+    data = collector.finish(scenario or Scenario())
+    data.sent, data.recorded, data.keep_every = accounts.sent(), accounts.recorded, keep_every
+    return data

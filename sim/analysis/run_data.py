@@ -1,0 +1,246 @@
+"""A run as arrays, and the collector that gathers them.
+
+Solutions are scored a block at a time and only their scores kept, which lets a month fit in memory.
+"""
+
+import hashlib
+import struct
+from array import array
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocols.gpstime import ns
+from protocols.messages import MODES, Ack, Event, ReceiverState
+from sim.scenario import Scenario
+
+BLOCK = 16_384
+SOURCES = ("fix", "ranges", "tracking")
+EARTH_SPIN_RADPS = np.array([0.0, 0.0, 7.292115e-5])
+
+SOLUTION = np.dtype(
+    [
+        ("time_ns", "i8"),
+        ("state", "f8", 6),  # Earth-fixed
+        ("sigma_m", "f4", 3),  # x, y, z
+        ("sigma_rtn_m", "f4", 3),  # radial, along-track, cross-track
+        ("error", "f4", 6),  # estimate minus truth; NaN without truth, as are the next three
+        ("error_rtn_m", "f4", 3),
+        ("nees_position", "f4"),
+        ("nees_state", "f4"),
+        ("mode", "u1"),  # index into MODES
+    ]
+)
+HEALTH = np.dtype(
+    [
+        ("time_ns", "i8"),
+        *((name, "f4") for name in ("jitter_ns", "read_ns", "filter_ns", "publish_ns")),
+        *((name, "u4") for name in ("steps", "misses")),
+        *((name, "u2") for name in ("messages", "updates", "backlog")),
+        ("gravity_degree", "u1"),
+        ("mode", "u1"),
+    ]
+)
+INNOVATION = np.dtype(
+    [
+        ("time_ns", "i8"),
+        *((name, "f4") for name in ("age_s", "nis", "test_ratio")),
+        ("residuals", "f4", 6),  # of a fix; for ranges the first is their RMS; NaN where there is none
+        ("dof", "u1"),
+        ("source", "u1"),  # index into SOURCES
+        ("verdict", "u1"),  # index into VERDICTS
+    ]
+)
+TIMED = np.dtype([("time_ns", "i8"), ("value", "f8")])
+_HEALTH, _INNOVATION = struct.Struct("<q4f2I3H2B"), struct.Struct("<q9f3B")
+_LOWER = np.tril_indices(6)
+_NANS = (float("nan"),) * 6
+_FLOAT32 = 3e38
+_MODE_INDEX: dict[str, int] = {mode: at for at, mode in enumerate(MODES)}
+
+Table = NDArray[np.void]
+Floats = NDArray[np.float64]
+
+
+@dataclass
+class RunData:
+    """Each table is a structured array in time order, with the fields of the dtype named like it above."""
+
+    scenario: Scenario
+    start_ns: int
+    end_ns: int
+    """Of what was run, which is before the scenario's end if it was interrupted."""
+    solutions: Table
+    health: Table
+    innovations: Table
+    latency_us: Table
+    """From a fix leaving the emulator to its solution reaching the logger; empty if they share no clock."""
+    serial_delay_s: Table
+    receiver: list[ReceiverState]
+    events: list[Event]
+    acks: list[Ack]
+    dropped: Counter[str]
+    sent: Counter[str]
+    """By topic, as each sender counted; empty if nothing was recorded."""
+    recorded: Counter[str]
+    solution_sha256: str
+    keep_every: int = 1
+    """Above 1, the recording was thinned and the tables with it."""
+
+
+def _nees(covariance: Floats, error: Floats) -> Floats:
+    """By elimination over all rows at once. A covariance that is not positive definite scores infinity."""
+    p, e = covariance.transpose(1, 2, 0).copy(), error.T.copy()
+    scores = np.zeros_like(e)
+    for i in range(6):
+        scores[i] = np.where(p[i, i] > 0, e[i] ** 2 / p[i, i], np.inf + e[i])
+        factor = p[i + 1 :, i] / p[i, i]
+        e[i + 1 :] -= factor * e[i]
+        p[i + 1 :, i + 1 :] -= factor[:, None] * p[i, i + 1 :]
+    return np.stack([scores[:3].sum(axis=0), scores.sum(axis=0)])
+
+
+def score(times_ns: NDArray[np.int64], rows: Floats, truth: Floats) -> Table:
+    """SOLUTION rows from rows of state and covariance, and the true states (NaN if unknown)."""
+    table = np.zeros(len(rows), SOLUTION)
+    covariance = np.empty((len(rows), 6, 6))
+    covariance[:, _LOWER[0], _LOWER[1]] = covariance[:, _LOWER[1], _LOWER[0]] = rows[:, 6:]
+    r, error = rows[:, :3], rows[:, :6] - truth
+    with np.errstate(all="ignore"):
+        normal = np.cross(r, rows[:, 3:6] + np.cross(EARTH_SPIN_RADPS, r))
+        axes = np.stack([r, np.cross(normal, r), normal], axis=1)
+        axes /= np.sqrt(np.einsum("nij,nij->ni", axes, axes))[:, :, None]
+        table["time_ns"], table["state"], table["error"] = times_ns, rows[:, :6], error
+        table["sigma_m"] = np.sqrt(rows[:, [6, 8, 11]])
+        table["sigma_rtn_m"] = np.sqrt(np.einsum("nij,nij->ni", axes @ covariance[:, :3, :3], axes))
+        table["error_rtn_m"] = np.einsum("nij,nj->ni", axes, error[:, :3])
+        table["nees_position"], table["nees_state"] = np.minimum(_nees(covariance, error), _FLOAT32)
+    return table
+
+
+def _in_order(data: bytearray, dtype: np.dtype[np.void]) -> Table:
+    table = np.frombuffer(data, dtype)
+    times_ns = table["time_ns"]
+    return table if (times_ns[1:] >= times_ns[:-1]).all() else table[np.argsort(times_ns, kind="stable")]
+
+
+class Collector:
+    """`true_states` gives the truth at some times, NaN where unknown; by default it is what `truth` was
+    told.
+    """
+
+    def __init__(self, true_states: Callable[[NDArray[np.int64]], Floats] | None = None) -> None:
+        self.times_ns, self.rows, self.modes = array("q"), array("d"), array("B")
+        self.receiver: list[ReceiverState] = []
+        self.events: list[Event] = []
+        self.acks: list[Ack] = []
+        self.dropped: Counter[str] = Counter()
+        self.latency, self.serial = bytearray(), bytearray()
+        self._solutions, self._health, self._innovations = bytearray(), bytearray(), bytearray()
+        self._truth_times_ns, self._truths = array("q"), array("d")
+        self._true_states, self._digest = true_states, hashlib.sha256()
+        self._score_at = BLOCK
+        self.last_ns = 0
+
+    def solution(self, time_ns: int, mode: str) -> None:
+        """Finish a solution whose 27 numbers have been added to `rows`."""
+        self.times_ns.append(time_ns)
+        self.modes.append(_MODE_INDEX[mode])
+        if len(self.modes) >= self._score_at:
+            self._score(everything=self._true_states is not None or len(self.modes) >= 8 * BLOCK)
+
+    def truth(self, time_ns: int, position_m: list[float], velocity_mps: list[float]) -> None:
+        self._truth_times_ns.append(time_ns)
+        self._truths.extend(position_m + velocity_mps)
+        self.last_ns = time_ns
+
+    def health(
+        self, time_ns: int, times: tuple[int, ...], steps: int, misses: int, work: tuple[int, ...], mode: str
+    ) -> None:
+        """`times` is jitter, read, filter and publish; `work` is messages, updates, backlog and degree."""
+        try:
+            self._health += _HEALTH.pack(time_ns, *times, steps, misses, *work, _MODE_INDEX[mode])
+        except struct.error:  # another navigation's counts, too large for the table
+            self.health(
+                time_ns, times, min(steps, 2**31), min(misses, 2**31), tuple(min(n, 255) for n in work), mode
+            )
+
+    def innovation(
+        self,
+        time_ns: int,
+        source: int,
+        verdict: int,
+        age_s: float,
+        dof: int,
+        nis: float,
+        ratio: float,
+        residuals: Any,
+        refused: int,
+    ) -> None:
+        if source and residuals:
+            used = [value * value for at, value in enumerate(residuals) if not refused >> at & 1]
+            residuals = ((sum(used) / len(used)) ** 0.5,) if used and source == 1 else ()
+        if len(residuals) != 6:
+            residuals = (*residuals, *_NANS)[:6]
+        try:
+            self._innovations += _INNOVATION.pack(
+                time_ns, age_s, nis, ratio, *residuals, dof, source, verdict
+            )
+        except (OverflowError, struct.error):
+            values = np.clip([age_s, nis, ratio, *residuals], -_FLOAT32, _FLOAT32)
+            self._innovations += _INNOVATION.pack(time_ns, *values, min(dof, 255), source, verdict)
+
+    def _told_truth(self, times_ns: NDArray[np.int64]) -> Floats:
+        known_ns, states = np.array(self._truth_times_ns), np.array(self._truths).reshape(-1, 6)
+        if not len(known_ns):
+            return np.full((len(times_ns), 6), np.nan)
+        at = np.minimum(np.searchsorted(known_ns, times_ns), len(known_ns) - 1)
+        passed = max(int(np.median(at[-1000:])) - BLOCK // 2, 0)
+        del self._truth_times_ns[:passed], self._truths[: 6 * passed]
+        return np.where((known_ns[at] == times_ns)[:, None], states[at], np.nan)
+
+    def _score(self, everything: bool) -> None:
+        """Score the solutions whose truth has arrived."""
+        times_ns = np.array(self.times_ns)
+        count = len(times_ns) if everything else int(np.searchsorted(times_ns, self.last_ns, "right"))
+        for at in range(0, count, BLOCK):
+            stop = min(at + BLOCK, count)
+            rows = np.frombuffer(self.rows[27 * at : 27 * stop]).reshape(-1, 27)
+            self._digest.update(np.column_stack([times_ns[at:stop].view(np.float64), rows]).tobytes())
+            table = score(times_ns[at:stop], rows, (self._true_states or self._told_truth)(times_ns[at:stop]))
+            table["mode"] = self.modes[at:stop]
+            self._solutions += table.tobytes()
+        del self.times_ns[:count], self.rows[: 27 * count], self.modes[:count]
+        self._score_at = len(self.modes) + BLOCK
+
+    def finish(self, scenario: Scenario) -> RunData:
+        self._score(everything=True)
+        solutions, health = _in_order(self._solutions, SOLUTION), _in_order(self._health, HEALTH)
+        seen_ns = [int(table["time_ns"][at]) for table in (solutions, health) if len(table) for at in (0, -1)]
+        start_ns = scenario.orbit.start or min(seen_ns, default=0)
+        end_ns = max([start_ns, self.last_ns, *seen_ns]) + scenario.filter.period_ns * bool(
+            seen_ns or self.last_ns
+        )
+        if scenario.orbit.start and scenario.duration:
+            end_ns = min(end_ns, start_ns + ns(scenario.duration))
+        return RunData(
+            scenario,
+            start_ns,
+            end_ns,
+            solutions,
+            health,
+            _in_order(self._innovations, INNOVATION),
+            _in_order(self.latency, TIMED),
+            _in_order(self.serial, TIMED),
+            sorted(self.receiver, key=lambda state: state.time_ns),
+            sorted(self.events, key=lambda event: event.time_ns),
+            self.acks,
+            self.dropped,
+            Counter(),
+            Counter(),
+            self._digest.hexdigest(),
+        )

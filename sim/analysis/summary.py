@@ -1,0 +1,313 @@
+"""The summary of a run. docs/results.md defines each figure; what cannot be known is left out."""
+
+import json
+import math
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from navsvc.load import SHED_ABOVE, filter_cost_us
+from protocols import gpstime
+from protocols.errors import InputError
+from protocols.gpstime import HOUR, SECOND, ns
+from protocols.messages import MODES, USED_VERDICTS, VERDICTS
+from sim.analysis import budget
+from sim.analysis.run_data import SOURCES, RunData, Table
+
+NAME = "summary.json"
+FORMAT_VERSION = 1
+LEAST_OUTAGE_S = 30.0
+LISTED_OUTAGES = 200
+
+Summary = dict[str, Any]
+Values = NDArray[np.floating[Any]]
+
+
+def lengths(vectors: Values) -> Values:
+    result: Values = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
+    return result
+
+
+def _known(values: Values) -> Values:
+    return values[~np.isnan(values)].astype(np.float64, copy=False)
+
+
+def _rms(values: Values) -> float | None:
+    values = _known(values)
+    return math.sqrt(values @ values / len(values)) if len(values) else None
+
+
+def error_statistics(values: Values) -> Summary | None:
+    values = _known(values)
+    if not len(values):
+        return None
+    return {"mean": values.mean(), "rms": _rms(values), "p99": np.percentile(values, 99), "max": values.max()}
+
+
+def _spread(values: Values) -> Summary | None:
+    if not len(values):
+        return None
+    p50, p99 = np.percentile(values, [50, 99])
+    return {"p50": p50, "p99": p99, "max": values.max()}
+
+
+def _since(table: Table, time_ns: int) -> Table:
+    return table[np.searchsorted(table["time_ns"], time_ns) :] if time_ns else table
+
+
+def compute_us(data: RunData, health: Table) -> Values:
+    """Each cycle's compute time on the flight computer."""
+    total: Values = health["read_ns"] + health["filter_ns"] + health["publish_ns"].astype(np.float64)
+    return total * data.scenario.service.cpu_slowdown / 1e3
+
+
+def _consistency(solutions: Table, innovations: Table) -> Summary:
+    scored = ~np.isnan(solutions["nees_position"])
+    tested = innovations[(innovations["verdict"] == VERDICTS.index("accepted")) & (innovations["dof"] > 0)]
+    result: Summary = {}
+    if scored.any():
+        within = (np.abs(solutions["error"][:, :3]) <= 3 * solutions["sigma_m"]).all(axis=1)
+        result["nees_position"] = _known(solutions["nees_position"]).mean()
+        result["within_3sigma"] = within[scored].mean()
+    if len(tested):
+        result["nis"], result["nis_dof"] = tested["nis"].mean(dtype=np.float64), tested["dof"].mean()
+    return result
+
+
+def _processor(data: RunData, health: Table, compute: Values) -> Summary | None:
+    """Headroom at the 99th percentile, and the highest degree at which that would stay clear of shedding."""
+    if not compute.any() or data.scenario.navigation:
+        return None
+    slowdown, period_us = data.scenario.service.cpu_slowdown, data.scenario.filter.period_ns / 1e3
+    stride = max(len(health) // 100_000, 1)
+    sample, spent = health[::stride], compute[::stride]
+    steps, updates = np.maximum(sample["steps"], 1), sample["updates"]
+    filtering = sample["filter_ns"] * slowdown / 1e3
+    scale = filtering / filter_cost_us(sample["gravity_degree"].astype(float), steps, updates)
+    low, high = -1, 121
+    while high - low > 1:
+        degree = (low + high) // 2
+        expected = np.percentile(spent - filtering + scale * filter_cost_us(degree, steps, updates), 99)
+        low, high = (degree, high) if expected <= SHED_ABOVE * period_us else (low, degree)
+    return {
+        "cpu_slowdown": slowdown,
+        "headroom": 1 - np.percentile(compute, 99) / period_us,
+        "highest_degree_that_fits": low if low >= 0 else None,
+        "lowest_degree_used": health["gravity_degree"].min(),
+    }
+
+
+def _timing(data: RunData, after_ns: int) -> Summary:
+    health, innovations = _since(data.health, after_ns), _since(data.innovations, after_ns)
+    compute = compute_us(data, health)
+    return {
+        "cycles": len(health) or len(_since(data.solutions, after_ns)),
+        "solutions": len(_since(data.solutions, after_ns)),
+        "deadline_misses": health["misses"].sum() if len(health) else None,
+        "compute_us": _spread(compute) if compute.any() else None,
+        "latency_us": _spread(_since(data.latency_us, after_ns)["value"]),
+        "jitter_us": _spread(health["jitter_ns"] / 1e3) if health["jitter_ns"].any() else None,
+        "fix_age_s": _spread(innovations["age_s"][innovations["verdict"] < len(USED_VERDICTS)]),
+        "serial_delay_s": _spread(_since(data.serial_delay_s, after_ns)["value"]),
+        "most_work": {
+            key: health[key].max() for key in ("messages", "steps", "updates", "backlog") if len(health)
+        },
+        "processor": _processor(data, health, compute),
+    }
+
+
+def receiver_spans(data: RunData) -> list[tuple[int, int, str, float]]:
+    """Start, end, state and power of each stretch of the run."""
+    times_ns = [min(max(state.time_ns, data.start_ns), data.end_ns) for state in data.receiver]
+    spans = zip(pairwise([*times_ns, data.end_ns]), data.receiver, strict=True)
+    return [(begin, end, state.state, state.power_w) for (begin, end), state in spans if end > begin]
+
+
+def _power(data: RunData) -> Summary | None:
+    spans, total_ns = receiver_spans(data), data.end_ns - data.start_ns
+    if not spans:
+        return None
+    energy_wh = sum(power_w * (end - begin) for begin, end, _, power_w in spans) / HOUR
+    states = ["off", *(span[2] for span in spans)]
+    return {
+        "on_fraction": sum(end - begin for begin, end, state, _ in spans if state != "off") / total_ns,
+        "energy_wh": energy_wh,
+        "mean_power_w": energy_wh * HOUR / total_ns,
+        "tracking_fraction": sum(end - begin for begin, end, state, _ in spans if state == "tracking")
+        / total_ns,
+        "starts": sum(before == "off" != after for before, after in pairwise(states)),
+    }
+
+
+def _fixes(data: RunData) -> Summary | None:
+    if data.scenario.navigation and not len(data.innovations):
+        return None
+    counts = dict(
+        zip(VERDICTS, np.bincount(data.innovations["verdict"], minlength=len(VERDICTS)), strict=True)
+    )
+    refused = {verdict: count for verdict, count in counts.items() if count and verdict not in USED_VERDICTS}
+    return {
+        "received": len(data.innovations),
+        "accepted": sum(counts[verdict] for verdict in USED_VERDICTS),
+        "rejected": sum(refused.values()),
+        "resets": counts["reset"],
+        "rejected_by_reason": refused,
+    }
+
+
+def _residuals(innovations: Table) -> Summary:
+    accepted = innovations["verdict"] == VERDICTS.index("accepted")
+    fixes, ranges = (
+        innovations["residuals"][accepted & (innovations["source"] == SOURCES.index(source))]
+        for source in SOURCES[:2]
+    )
+    return {
+        "position_rms_m": _rms(lengths(fixes[:, :3])),
+        "velocity_rms_mps": _rms(lengths(fixes[:, 3:])),
+        "range_rms_m": _rms(ranges[:, 0]),
+    }
+
+
+def _outages(data: RunData) -> Summary | None:
+    """Gaps between the measurements used, each with the miss of the prediction at the fix that ended it."""
+    used = np.flatnonzero(data.innovations["verdict"] < len(USED_VERDICTS))
+    times_ns = data.innovations["time_ns"][used]
+    gaps_s = np.diff(times_ns) / SECOND
+    usual_s = float(np.median(gaps_s)) if len(gaps_s) else 0.0
+    long = np.flatnonzero(gaps_s > max(LEAST_OUTAGE_S, 5 * usual_s))
+    if not len(long):
+        return None
+    ends = data.innovations[used[long + 1]]
+    misses_m = lengths(ends["residuals"][:, :3])
+    listed = [
+        {"start_gps": gpstime.iso(int(times_ns[at])), "duration_s": gaps_s[at], "prediction_error_m": miss_m}
+        for at, miss_m in zip(long[:LISTED_OUTAGES], misses_m, strict=False)
+    ]
+    return {
+        "count": len(long),
+        "longest_s": gaps_s.max(),
+        "prediction_error_m": error_statistics(misses_m),
+        "first": listed,
+    }
+
+
+def _figures(data: RunData, after_ns: int) -> Summary:
+    solutions = _since(data.solutions, after_ns)
+    sent, recorded = data.sent.total(), data.recorded.total()
+    messages = {
+        "sent": sent,
+        "recorded": recorded,
+        "lost": sent - recorded,
+        "lost_by_topic": dict(data.sent - data.recorded),
+    }
+    return {
+        "position_error_m": error_statistics(lengths(solutions["error"][:, :3])),
+        "velocity_error_mps": error_statistics(lengths(solutions["error"][:, 3:])),
+        "consistency": _consistency(solutions, _since(data.innovations, after_ns)),
+        "fixes": _fixes(data),
+        "messages": messages if sent else None,
+        "power": _power(data),
+        "timing": _timing(data, after_ns),
+    }
+
+
+def _experiment_checks(data: RunData) -> list[budget.Check]:
+    checks, period_ns = [], data.scenario.filter.period_ns
+    for number, experiment in enumerate(data.scenario.schedule.experiments):
+        begin_ns, end_ns = experiment.span_ns(data.start_ns)
+        end_ns = (
+            min(end_ns + period_ns - 1, data.end_ns)
+            if experiment.duration < period_ns / SECOND
+            else min(end_ns, data.end_ns)
+        )
+        if begin_ns < data.end_ns:
+            first, stop = np.searchsorted(data.solutions["time_ns"], [begin_ns, end_ns])
+            errors_m = _known(lengths(data.solutions["error"][first:stop, :3]))
+            whole = len(errors_m) >= max((end_ns - begin_ns) // period_ns, 1)
+            worst_m = float(errors_m.max()) if whole else None
+            checks.append(budget.check(f"experiment_{number}_error_max_m", experiment.accuracy_m, worst_m))
+    return checks
+
+
+def _warnings(data: RunData) -> list[str]:
+    verdicts = data.innovations["verdict"]
+    notes = []
+    if not len(verdicts) and not len(data.solutions):
+        notes.append("there was never a fix, so there is no solution")
+    elif not len(data.solutions):
+        notes.append("there is no solution: the filter needs two fixes that agree, or three without velocity")
+    if grounded := int((verdicts == VERDICTS.index("not_in_orbit")).sum()):
+        notes.append(f"{grounded} of {len(verdicts)} fixes are not in orbit: is the receiver on the ground?")
+    if len(verdicts) > 20 and (verdicts >= len(USED_VERDICTS)).mean() > 0.5 > grounded / len(verdicts):
+        notes.append(
+            "most measurements were refused: check their times and the noise that the filter is told"
+        )
+    return notes
+
+
+def plain(value: Any) -> Any:
+    """Built-in types only, without the keys whose values are unknown."""
+    if isinstance(value, dict):
+        items = {key: plain(item) for key, item in value.items()}
+        return {key: item for key, item in items.items() if item is not None and item != {}}
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def summarise(data: RunData, wall_s: float | None = None) -> Summary:
+    scenario, limits = data.scenario, data.scenario.budget
+    figures = plain(_figures(data, 0))
+    settled = plain(_figures(data, data.start_ns + ns(limits.settling))) if limits.settling else figures
+    checks = [
+        budget.check(name, limit, budget.look_up(settled, budget.MEASURES[name]))
+        for name, limit in limits.limits().items()
+    ]
+    figures["timing"]["wall_s"] = wall_s
+    modes = (data.health if len(data.health) else data.solutions)["mode"]
+    duration_s = (data.end_ns - data.start_ns) / SECOND
+    cut_short = bool(scenario.orbit.start and scenario.duration and duration_s < scenario.duration - 1e-6)
+    summary: Summary = plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "start_gps": gpstime.iso(data.start_ns) if data.start_ns else None,
+            "duration_s": duration_s,
+            "interrupted": cut_short or None,
+            **figures,
+            "residuals": _residuals(data.innovations),
+            "outages": _outages(data),
+            "modes": {
+                mode: count
+                for mode, count in zip(MODES, np.bincount(modes, minlength=len(MODES)), strict=True)
+                if count
+            },
+            "dropped": dict(data.dropped),
+            "warnings": _warnings(data) or None,
+            "solution_sha256": data.solution_sha256,
+        }
+    )
+    summary["budget"] = budget.verdict(checks + _experiment_checks(data))
+    return summary
+
+
+def write_summary(folder: Path, summary: Summary) -> None:
+    draft = folder / f"{NAME}.new"
+    draft.write_text(json.dumps(summary, indent=2) + "\n")
+    draft.replace(folder / NAME)
+
+
+def read_summary(folder: Path) -> Summary | None:
+    """The summary in a run's folder, or None if the run was cut off before it was written."""
+    try:
+        summary: Summary = json.loads((folder / NAME).read_text())
+    except FileNotFoundError:
+        return None
+    except ValueError as error:
+        raise InputError(
+            f"{folder / NAME} is not valid JSON ({error}): remove it, and it is worked out again"
+        ) from None
+    return summary

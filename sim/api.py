@@ -1,0 +1,53 @@
+"""navsim from Python. docs/python.md shows it in use."""
+
+from pathlib import Path
+
+from navsvc.navigator import Navigator
+from navsvc.settings import FilterSettings, FlightConfig
+from protocols import gpstime
+from protocols.errors import InputError, NavsimError, ProcessError
+from protocols.messages import Command, Fix, Solution
+from sim.analysis.from_recording import load_run
+from sim.analysis.run_data import RunData
+from sim.analysis.summary import Summary, summarise
+from sim.harness import in_process
+from sim.harness import run as _run
+from sim.harness.bench import prepare
+from sim.harness.log_run import plan_log
+from sim.scenario import Scenario
+from sim.scenario_file import changed, load_scenario
+
+__all__ = [
+    "Command",
+    "FilterSettings",
+    "Fix",
+    "FlightConfig",
+    "InputError",
+    "Navigator",
+    "NavsimError",
+    "ProcessError",
+    "RunData",
+    "Scenario",
+    "Solution",
+    "changed",
+    "gpstime",
+    "load_run",
+    "load_scenario",
+    "run",
+    "simulate",
+    "summarise",
+]
+
+
+def simulate(scenario: Scenario) -> RunData:
+    """Fly a scenario in this process, writing nothing, and get its arrays."""
+    return in_process.simulate(
+        plan_log(scenario)[0] if scenario.log else in_process.Flightplan.of(prepare(scenario))
+    )
+
+
+def run(
+    scenario: Scenario, out: Path | str, *, speed: float = 0.0, in_process: bool = False, force: bool = False
+) -> Summary:
+    """What `navsim run` does. A speed of 0 is lockstep. `load_run(out)` then gives the arrays."""
+    return _run.run(scenario, Path(out), _run.RunOptions(speed, in_process, force))

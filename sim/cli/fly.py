@@ -1,0 +1,183 @@
+"""Commands that fly: run, filter and replay."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sim.cli import common
+from sim.cli.common import (
+    AllowRemote,
+    AsJson,
+    DurationText,
+    Force,
+    Junit,
+    Keys,
+    LogJson,
+    Out,
+    RunFolder,
+    ScenarioName,
+    Seed,
+    Sets,
+    Speed,
+    Verbose,
+)
+
+if TYPE_CHECKING:
+    from sim.harness.run import RunOptions
+    from sim.scenario import Scenario
+
+app = typer.Typer()
+Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
+
+
+def present(summary: dict[str, Any], as_json: bool, junit: Path | None) -> None:
+    import structlog
+
+    from sim.analysis.budget import write_junit
+    from sim.cli.summary_table import print_summary
+
+    for warning in summary.get("warnings", ()):
+        structlog.get_logger().warning(warning)
+    common.print_json(summary) if as_json else print_summary(summary)
+    if junit:
+        write_junit(junit, summary)
+
+
+def _fly(
+    scenario: "Scenario",
+    name: str,
+    out: Path | None,
+    options: "RunOptions",
+    as_json: bool,
+    junit: Path | None,
+    report: bool,
+) -> None:
+    import contextlib
+
+    from sim.cli.progress import display
+    from sim.harness.run import RunFailed, default_folder, run
+
+    folder = out or default_folder(name)
+    try:
+        with display(name, paced=bool(options.speed)) as options.on_status:
+            summary = run(scenario, folder, options)
+    except RunFailed as failure:
+        present(failure.summary, as_json, junit)
+        raise
+    finally:
+        with contextlib.suppress(OSError):
+            if not out:
+                folder.rmdir()  # only if the run never began
+    present(summary, as_json, junit)
+    common.note(f"Results are in {folder}")
+    if report:
+        from sim.analysis.report import write_report
+
+        common.note(f"The report is {write_report(folder)}")
+    raise typer.Exit(0 if summary["budget"]["passed"] else 1)
+
+
+@app.command()
+def run(
+    scenario: ScenarioName = "cubesat",
+    speed: Speed = None,
+    in_process: Annotated[
+        bool, typer.Option("--in-process", help="One process, no sockets; the same bits as lockstep.")
+    ] = False,
+    duration: DurationText = None,
+    seed: Seed = None,
+    out: Out = None,
+    sets: Sets = None,
+    force: Force = False,
+    as_json: AsJson = False,
+    junit: Junit = None,
+    report: Report = False,
+    keys: Keys = None,
+    allow_remote: AllowRemote = False,
+    log_json: LogJson = False,
+    verbose: Verbose = False,
+) -> None:
+    """Fly a scenario through the emulator, the flight service and the logger."""
+    common.start("navsim", log_json, verbose)
+    from protocols.links import Security
+    from sim.harness.run import RunOptions
+
+    loaded = common.scenario_from(scenario, sets, duration, seed)
+    options = RunOptions(common.speed_from(speed, loaded), in_process, force, Security(keys, allow_remote))
+    _fly(loaded, scenario, out, options, as_json, junit, report)
+
+
+@app.command("filter")
+def filter_log(
+    log: Annotated[
+        Path,
+        typer.Argument(
+            metavar="LOG", help="A table of fixes; a NovAtel, UBX or NMEA log; or RINEX observations."
+        ),
+    ],
+    out: Out = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="An orbit file to score against.")
+    ] = None,
+    tle: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TLE or OMM to check the log's times against.")
+    ] = None,
+    ephemeris: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="SP3 or broadcast GPS orbits, for RINEX. Repeatable."),
+    ] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Take the filter, receiver, schedule and budget from a scenario."),
+    ] = None,
+    duration: DurationText = None,
+    sets: Sets = None,
+    force: Force = False,
+    as_json: AsJson = False,
+    junit: Junit = None,
+    report: Report = False,
+    log_json: LogJson = False,
+    verbose: Verbose = False,
+) -> None:
+    """Run the flight filter over a receiver log or a table of fixes."""
+    common.start("navsim", log_json, verbose)
+    from sim.harness.run import RunOptions
+    from sim.scenario_file import build, load_scenario, parse_overrides
+
+    given = {
+        "log.file": log,
+        "log.truth": truth,
+        "log.tle": tle,
+        "log.ephemeris": ephemeris,
+        "duration": duration,
+    }
+    changes = {key: value for key, value in given.items() if value} | parse_overrides(sets or ())
+    # A scenario's own start is that of its simulated orbit, not of this log.
+    loaded = (
+        load_scenario(scenario, {"orbit.start": None} | changes)
+        if scenario
+        else build({}, changes, "--set", Path())
+    )
+    _fly(loaded, log.name, out, RunOptions(force=force), as_json, junit, report)
+
+
+@app.command()
+def replay(folder: RunFolder, sets: Sets = None, as_json: AsJson = False, junit: Junit = None) -> None:
+    """Feed a run's recorded inputs through the navigator again: the same bits, or other tuning with --set."""
+    common.start()
+    from protocols.errors import ProcessError
+    from sim.harness.replay import replay
+
+    summary = replay(folder, sets or ())
+    present(summary, as_json, junit)
+    outcome = summary["replay"]
+    if not (outcome["identical"] or outcome["retuned"]):
+        lost = outcome["flight_messages_lost"]
+        cause = (
+            f"{lost} of the flight service's messages were never recorded"
+            if lost
+            else "it was recorded by another navsim version or processor, or over a faulty telemetry link"
+        )
+        raise ProcessError(f"the replay differs from the recording: {cause}")
+    raise typer.Exit(0 if summary["budget"]["passed"] else 1)

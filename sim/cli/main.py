@@ -1,0 +1,41 @@
+"""The navsim command."""
+
+import os
+import sys
+
+import typer
+
+from protocols.errors import InputError, NavsimError
+from sim.cli import fly, processes, results, scenarios
+
+app = typer.Typer(
+    help="Simulate a small satellite's GPS navigation: a receiver, a flight filter and a ground logger.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for module in (fly, results, scenarios, processes):
+    app.add_typer(module.app)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle threads spin
+    try:
+        try:
+            app(prog_name="navsim")
+        except BrokenPipeError:
+            sys.exit(0)
+        except OSError as error:
+            where = f"{error.filename}: " if error.filename else ""
+            raise InputError(
+                f"{where}{error.strerror or error}; check the path, its permissions and the free space"
+            ) from None
+    except NavsimError as error:
+        print(f"navsim: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+
+
+if __name__ == "__main__":
+    main()

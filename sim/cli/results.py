@@ -1,0 +1,61 @@
+"""Commands that work on a finished run: export and thin."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sim.cli import common
+from sim.cli.common import AsJson, RunFolder
+
+app = typer.Typer()
+
+
+@app.command()
+def export(
+    folder: RunFolder,
+    to: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    form: Annotated[
+        str,
+        typer.Option(
+            "--format",
+            metavar="FORMAT",
+            help=(
+                "csv, oem or sp3 for the solution; novatel-ascii, novatel-binary, ubx or nmea for the fixes."
+            ),
+        ),
+    ] = "csv",
+    stream: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TYPE", help="For csv, another stream: truth, fix, health, innovation, event and so on."
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a run's solution, fixes or other messages for another tool."""
+    common.start()
+    from sim.formats.export import export
+
+    count = export(folder, form, to, stream)
+    common.print_json({"file": str(to), "records": count}) if as_json else common.note(
+        f"Wrote {count:,} records to {to}"
+    )
+
+
+@app.command()
+def thin(
+    folder: RunFolder,
+    every: Annotated[int, typer.Option(min=2, metavar="N", help="Keep one cycle in this many.")],
+) -> None:
+    """Shrink a run's recording for good. Its summary stays, but it can no longer be replayed or smoothed."""
+    common.start()
+    from sim.analysis.from_recording import load_run
+    from sim.analysis.summary import read_summary, summarise, write_summary
+    from sim.ground import recording
+
+    data = load_run(folder)
+    if read_summary(folder) is None:
+        write_summary(folder, summarise(data))
+    recording.thin(folder, every, data.scenario.filter.period_ns)
+    common.note(f"{folder / recording.NAME} is now {(folder / recording.NAME).stat().st_size / 1e6:.1f} MB")

@@ -1,0 +1,92 @@
+"""Commands about scenarios: init, scenarios and check."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sim.cli import common
+from sim.cli.common import AsJson, Force, ScenarioName, Sets
+
+app = typer.Typer()
+
+
+@app.command()
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="Where to write it; - for stdout.")] = Path(
+        "scenario.toml"
+    ),
+    source: Annotated[
+        str, typer.Option("--from", metavar="NAME", help="The bundled scenario to start from.")
+    ] = "cubesat",
+    force: Force = False,
+) -> None:
+    """Write a scenario to edit, with every key explained."""
+    from protocols.errors import InputError
+    from sim.scenario_file import bundled_names
+    from sim.scenario_template import template
+
+    if source not in bundled_names():
+        raise InputError(f"--from {source}: choose from {', '.join(bundled_names())}")
+    if str(file) == "-":
+        print(template(source), end="")
+        return
+    common.refuse_to_replace(file, force)
+    file.write_text(template(source), encoding="utf-8")
+    common.note(f"Wrote {file}. Edit it, then: navsim run {file}")
+
+
+@app.command()
+def scenarios(as_json: AsJson = False) -> None:
+    """List the bundled scenarios."""
+    from sim.scenario_file import BUNDLED, bundled_names, load_scenario
+
+    found = [
+        {"name": name, "description": load_scenario(BUNDLED / f"{name}.toml").description}
+        for name in bundled_names()
+    ]
+    common.print_json({"scenarios": found}) if as_json else print(
+        "\n".join(f"{one['name']:<12} {one['description']}" for one in found)
+    )
+
+
+@app.command()
+def check(
+    scenario: ScenarioName = "cubesat",
+    sets: Sets = None,
+    as_json: AsJson = False,
+    flight_config: Annotated[
+        bool, typer.Option("--flight-config", help="Print the file for `navsvc --config`.")
+    ] = False,
+) -> None:
+    """Check a scenario and the files that it names, without flying it."""
+    common.start()
+    from protocols import gpstime
+    from protocols.settings import format_duration
+    from sim.harness.bench import prepare
+    from sim.scenario_file import to_toml, to_values
+
+    loaded, about = common.scenario_from(scenario, sets), ""
+    if loaded.log:
+        from sim.harness.log_run import plan_log
+
+        loaded = plan_log(loaded)[0].scenario
+    elif not loaded.hardware:
+        bench = prepare(loaded)
+        loaded, on_ns = bench.scenario, sum(end - begin for begin, end in bench.windows)
+        share = (
+            "in closed loop"
+            if loaded.schedule.error_bound_m
+            else f"on {on_ns / (bench.end_ns - bench.start_ns):.1%} of the time"
+        )
+        about = (
+            f": {format_duration(loaded.duration or 0)} from {gpstime.iso(bench.start_ns, 'UTC')} UTC, "
+            f"{len(bench.cycles):,} cycles of the {loaded.filter.preset} filter, "
+            f"the {loaded.receiver.preset} receiver {share}"
+        )
+    if flight_config:
+        print(to_toml(loaded.flight_config()), end="")
+    elif as_json:
+        common.print_json({"valid": True, "scenario": to_values(loaded)})
+    else:
+        print(f"{scenario} is valid{about}")

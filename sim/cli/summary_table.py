@@ -1,0 +1,140 @@
+"""A run's summary as a short table for the terminal."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from protocols.settings import format_duration
+
+Summary = dict[str, Any]
+
+
+def number(value: float) -> str:
+    """Three significant digits, and no exponent for what a person would write out."""
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def _figures(values: dict[str, float], unit: str) -> str:
+    return ", ".join(f"{name} {number(value)}" for name, value in values.items()) + f" {unit}"
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
+
+
+def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
+    if log := summary.get("log"):
+        yield (
+            "Log",
+            f"{log['measurements']:,} epochs ({log['format']})"
+            + (f"; skipped {_counts(log['skipped'])}" if log["skipped"] else ""),
+        )
+        if noise := log.get("estimated_noise"):
+            yield "Estimated noise", ", ".join(f"{key} {number(value)}" for key, value in noise.items())
+    for key, label, unit in (
+        ("position_error_m", "Position error", "m"),
+        ("velocity_error_mps", "Velocity error", "m/s"),
+    ):
+        if key in summary:
+            yield label, _figures(summary[key], unit)
+    if "position_error_m" not in summary and "residuals" in summary:
+        yield "Residuals", ", ".join(f"{key} {number(value)}" for key, value in summary["residuals"].items())
+    consistency, parts = summary.get("consistency", {}), []
+    if "nees_position" in consistency:
+        parts += [
+            f"{consistency['within_3sigma']:.1%} within 3 sigma",
+            f"NEES {number(consistency['nees_position'])} (ideal 3)",
+        ]
+    if "nis" in consistency:
+        parts.append(f"NIS {number(consistency['nis'])} (ideal {number(consistency['nis_dof'])})")
+    if parts:
+        yield "Consistency", ", ".join(parts)
+    if fixes := summary.get("fixes"):
+        reasons = f" ({_counts(fixes['rejected_by_reason'])})" if fixes["rejected"] else ""
+        yield (
+            "Fixes",
+            f"{fixes['accepted']:,} accepted, {fixes['rejected']:,} rejected{reasons}, "
+            f"{fixes['resets']} resets",
+        )
+    if outages := summary.get("outages"):
+        miss = outages.get("prediction_error_m")
+        ending = (
+            f"; the next fix missed by {number(miss['mean'])} m on average, {number(miss['max'])} at most"
+            if miss
+            else ""
+        )
+        yield "Outages", f"{outages['count']}, the longest {number(outages['longest_s'] / 60)} min{ending}"
+    if power := summary.get("power"):
+        yield (
+            "Receiver",
+            f"on {number(100 * power['on_fraction'])}% of the time, {number(power['energy_wh'])} Wh, "
+            f"mean {number(1e3 * power['mean_power_w'])} mW",
+        )
+
+
+def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
+    timing = summary["timing"]
+    flown = format_duration(round(summary["duration_s"], 3)) + (
+        " (interrupted)" if summary.get("interrupted") else ""
+    )
+    wall = f" in {number(timing['wall_s'])} s" if "wall_s" in timing else ""
+    misses = f", {timing['deadline_misses']:,} deadline misses" if "deadline_misses" in timing else ""
+    yield "Flown", f"{flown}, {timing['cycles']:,} cycles{wall}{misses}"
+    for key, label, unit in (
+        ("compute_us", "Compute", "us"),
+        ("latency_us", "Latency", "us"),
+        ("serial_delay_s", "Serial delay", "s"),
+    ):
+        if key in timing:
+            yield label, _figures(timing[key], unit)
+    if "latency_us" not in timing and "messages" in summary and timing["solutions"]:
+        yield "Latency", "unknown: no fix was stamped on the logger's clock"
+    if (processor := timing.get("processor")) and processor["cpu_slowdown"] != 1:
+        degree = processor.get("highest_degree_that_fits")
+        fits = "no gravity degree would fit" if degree is None else f"gravity to degree {degree} would fit"
+        yield (
+            "Processor",
+            f"{processor['cpu_slowdown']:g} times slower: {processor['headroom']:.0%} headroom, "
+            f"{fits}; the lowest used was {processor['lowest_degree_used']}",
+        )
+    if messages := summary.get("messages"):
+        yield (
+            "Messages",
+            f"{messages['sent']:,} sent, {messages['recorded']:,} recorded, {messages['lost']:,} lost",
+        )
+    if "dropped" in summary:
+        yield "Dropped", _counts(summary["dropped"])
+    if replay := summary.get("replay"):
+        error = replay["recorded"].get("position_error_m")
+        before = f"; as recorded the position error was {_figures(error, 'm')}" if error else ""
+        yield (
+            "Replay",
+            "the same bits as recorded" if replay["identical"] else f"differs from the recording{before}",
+        )
+
+
+def print_summary(summary: Summary) -> None:
+    table = Table(box=None, show_header=False, pad_edge=False)
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, text in (*_navigation_rows(summary), *_bench_rows(summary)):
+        table.add_row(label, Text(text))
+    for at, check in enumerate(summary["budget"]["checks"]):
+        found = (
+            "not measured"
+            if check["value"] is None
+            else f"{number(check['value'])}, margin {number(check['margin'])}"
+        )
+        verdict = ("met", "green") if check["passed"] else ("MISSED", "bold red")
+        table.add_row(
+            "" if at else "Budget",
+            Text.assemble(verdict, f" {check['name']} = {number(check['limit'])}: {found}"),
+        )
+    console = Console()
+    console.width = console.width if console.is_terminal else 160
+    with console.capture() as capture:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))

@@ -1,0 +1,185 @@
+"""The recording: an MCAP file of every message as it was on the wire. docs/recordings.md has the layout.
+
+A logger that is restarted writes a further part beside the first; `rewrite` joins them.
+"""
+
+import json
+import struct
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import structlog
+from mcap import records
+from mcap.exceptions import McapError
+from mcap.stream_reader import StreamReader, get_chunk_data_stream
+from mcap.writer import IndexType, Writer
+from zstandard import ZstdError
+
+from protocols.errors import InputError
+from protocols.messages import MESSAGE_TYPES
+
+NAME = "recording.mcap"
+FORMAT_VERSION = 1
+MAX_CHUNK_BYTES = 1 << 28
+# Every cycle sends these, so they are what thinning leaves out.
+_THINNED = ("truth", "solution", "health", "innovation", "input", "fix", "ranges", "tracking", "serial")
+_RECORD = struct.Struct("<BQ")
+_MESSAGE = struct.Struct("<HIQQ")
+_CHANNEL_OPCODE, _MESSAGE_OPCODE = 4, 5
+
+
+class Entry(NamedTuple):
+    role: str
+    """The sender; or "" for a note, whose `frame` is JSON."""
+    kind: str
+    seq: int
+    received_ns: int
+    """On the logger's monotonic clock."""
+    time_ns: int
+    frame: bytes
+
+
+@cache
+def _schema(kind: str) -> bytes:
+    return json.dumps(MESSAGE_TYPES[kind].model_json_schema()).encode()
+
+
+class RecordingWriter:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._file = path.open("xb")
+        self._writer = Writer(self._file, index_types=IndexType.CHUNK | IndexType.METADATA)
+        self._writer.start(profile="", library="navsim")
+        self._channels: dict[tuple[str, str], int] = {}
+        self.note("navsim", {"format_version": str(FORMAT_VERSION)})
+        self.flush()
+
+    def note(self, name: str, values: dict[str, str]) -> None:
+        """Add metadata, after all messages so far."""
+        self._writer.flush()
+        self._writer.add_metadata(name, values)
+
+    def add(self, role: str, kind: str, seq: int, received_ns: int, time_ns: int, frame: bytes) -> None:
+        channel = self._channels.get((role, kind))
+        if channel is None:
+            schema = self._writer.register_schema(f"navsim.{kind}", "jsonschema", _schema(kind))
+            channel = self._channels[role, kind] = self._writer.register_channel(
+                f"/{role}/{kind}", "msgpack", schema
+            )
+        self._writer.add_message(channel, received_ns, frame, time_ns, seq & 0xFFFFFFFF)
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+    def close(self) -> None:
+        self._writer.finish()
+        self._file.close()
+
+
+def parts(folder: Path) -> list[Path]:
+    found = [folder / NAME]
+    while found[-1].exists():
+        found.append(folder / f"recording.{len(found)}.mcap")
+    return found[:-1]
+
+
+def next_part(folder: Path) -> Path:
+    count = len(parts(folder))
+    return folder / (f"recording.{count}.mcap" if count else NAME)
+
+
+def is_whole(folder: Path) -> bool:
+    """Whether the recording is one file that was closed."""
+    with (folder / NAME).open("rb") as file:
+        file.seek(max(file.seek(0, 2) - 8, 0))
+        return file.read() == b"\x89MCAP0\r\n" and len(parts(folder)) == 1
+
+
+def _chunk_entries(chunk: records.Chunk, topics: dict[int, list[str]]) -> Iterator[Entry]:
+    """The library's own reader builds an object a field at a time, and is ten times slower than this."""
+    if chunk.uncompressed_size > MAX_CHUNK_BYTES:
+        raise McapError
+    stream, size = get_chunk_data_stream(chunk, validate_crc=True)
+    data, at = stream.read(size), 0
+    while at < size:
+        opcode, length = _RECORD.unpack_from(data, at)
+        at += _RECORD.size
+        if opcode == _MESSAGE_OPCODE:
+            channel, seq, received_ns, time_ns = _MESSAGE.unpack_from(data, at)
+            role, kind = topics[channel]
+            yield Entry(role, kind, seq, received_ns, time_ns, data[at + _MESSAGE.size : at + length])
+        elif opcode == _CHANNEL_OPCODE:
+            channel, _, topic_size = struct.unpack_from("<HHI", data, at)
+            topics[channel] = data[at + 8 : at + 8 + topic_size].decode().split("/")[1:]
+        at += length
+
+
+def _part_entries(path: Path, first: bool) -> Iterator[Entry]:
+    topics: dict[int, list[str]] = {}
+    ours, intact = False, 0
+    with path.open("rb") as file:
+        try:
+            for record in StreamReader(file, emit_chunks=True, record_size_limit=MAX_CHUNK_BYTES).records:
+                if isinstance(record, records.Metadata) and record.name == "navsim":
+                    version, ours = record.metadata.get("format_version"), True
+                    if version != str(FORMAT_VERSION):
+                        raise InputError(f"{path} has format version {version}: upgrade navsim to read it")
+                elif isinstance(record, records.Metadata) and ours:
+                    yield Entry("", record.name, 0, 0, 0, json.dumps(record.metadata).encode())
+                elif isinstance(record, records.Chunk) and ours:
+                    yield from _chunk_entries(record, topics)
+                elif isinstance(record, records.DataEnd):
+                    break
+                intact = file.tell()
+        except InputError:
+            raise
+        except (McapError, ZstdError, struct.error, ValueError, KeyError, OverflowError, MemoryError):
+            if ours and file.read(1):
+                structlog.get_logger().warning(f"{path} is damaged after byte {intact}; reading up to there")
+    if first and not ours:
+        raise InputError(f"{path} is not a navsim recording: name the folder that `navsim run` wrote")
+
+
+def read(folder: Path) -> Iterator[Entry]:
+    """Every message and note in order of arrival, as far as each part is intact."""
+    found = parts(folder)
+    if not found:
+        raise InputError(
+            f"{folder} holds no {NAME}: name the folder that `navsim run` or `navsim filter` wrote"
+        )
+    for path in found:
+        yield from _part_entries(path, path == found[0])
+
+
+def rewrite(
+    folder: Path, keep: Callable[[Entry], bool] | None = None, note: dict[str, str] | None = None
+) -> None:
+    """Make the recording one closed file. The old one stays until the new one is complete."""
+    draft, old = folder / f"{NAME}.new", parts(folder)
+    draft.unlink(missing_ok=True)
+    try:
+        writer = RecordingWriter(draft)
+        if note:
+            writer.note("thinned", note)
+        for entry in read(folder):
+            if not entry.role:
+                writer.note(entry.kind, json.loads(entry.frame))
+            elif keep is None or keep(entry):
+                writer.add(*entry)
+        writer.close()
+        draft.replace(old[0])
+    finally:
+        draft.unlink(missing_ok=True)
+    for path in reversed(old[1:]):
+        path.unlink()
+
+
+def thin(folder: Path, keep_every: int, period_ns: int) -> None:
+    """Keep one cycle in so many. Events, commands and changes of power all stay."""
+    rewrite(
+        folder,
+        lambda entry: entry.kind not in _THINNED or -(-entry.time_ns // period_ns) % keep_every == 0,
+        {"keep_every": str(keep_every)},
+    )

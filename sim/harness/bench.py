@@ -1,0 +1,71 @@
+"""A scenario made ready to fly: its truth, its span and its receiver windows."""
+
+from dataclasses import dataclass
+
+from protocols.errors import InputError
+from protocols.gpstime import SECOND
+from sim.scenario import Scenario
+from sim.truth.ephemeris import Ephemeris
+
+MAX_CYCLES = 50_000_000
+
+Truth = tuple[Ephemeris, int, int]
+"""An orbit, and the start and end of a run on it."""
+
+
+def cycle_times(scenario: Scenario, start_ns: int, end_ns: int) -> range:
+    """Whole periods of GPS time, from the start up to but not including the end."""
+    period_ns = scenario.filter.period_ns
+    cycles = range(start_ns + -start_ns % period_ns, end_ns, period_ns)
+    if not 0 < len(cycles) <= MAX_CYCLES:
+        raise InputError(
+            f"the run has {len(cycles):,} cycles, and must have from 1 to {MAX_CYCLES:,}: "
+            "change duration or filter.rate_hz"
+        )
+    return cycles
+
+
+def with_span(scenario: Scenario, start_ns: int, end_ns: int) -> Scenario:
+    """The scenario with its start and duration spelt out."""
+    orbit = scenario.orbit.model_copy(update={"start": start_ns})
+    return scenario.model_copy(update={"orbit": orbit, "duration": (end_ns - start_ns) / SECOND})
+
+
+@dataclass(frozen=True)
+class Bench:
+    scenario: Scenario
+    """Resolved: its start and duration are set."""
+    truth: Ephemeris
+    start_ns: int
+    end_ns: int
+    cycles: range
+    windows: list[tuple[int, int]]
+
+
+def truth_key(scenario: Scenario) -> str:
+    """Equal for scenarios that have the same truth."""
+    return scenario.model_dump_json(include={"orbit", "duration", "spacecraft", "truth", "burns", "table"})
+
+
+def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
+    """Read or fly the orbit and work out the schedule. All that can be wrong with a scenario shows here.
+
+    `truth` saves that work when it is at hand from a scenario with the same `truth_key`.
+    """
+    from navsvc.dynamics.forces import gravity_field
+    from sim.receiver.receiver import Receiver
+    from sim.receiver.schedule import windows
+    from sim.truth.orbit import true_orbit
+
+    if (
+        scenario.duration
+        and scenario.duration * max(scenario.filter.rate_hz, scenario.receiver.rate_hz) > MAX_CYCLES
+    ):
+        raise InputError(f"the run has over {MAX_CYCLES:,} cycles or fixes: lower duration or rate_hz")
+    gravity_field(scenario.filter)
+    orbit, start_ns, end_ns = truth or true_orbit(scenario)
+    if scenario.receiver.almanac:
+        Receiver(scenario.receiver, orbit, start_ns, 0)
+    spans = windows(scenario.schedule, scenario.receiver, orbit, start_ns, end_ns, scenario.table)
+    cycles = cycle_times(scenario, start_ns, end_ns)
+    return Bench(with_span(scenario, start_ns, end_ns), orbit, start_ns, end_ns, cycles, spans)

@@ -1,0 +1,245 @@
+"""A flight log in the emulator's seat, for `navsim filter`."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from navsvc.dynamics.environment import warn_past_tables
+from navsvc.estimation.kalman import LOWEST_RADIUS_M
+from navsvc.jit import announce_compiling
+from protocols import gpstime
+from protocols.errors import InputError
+from protocols.gpstime import DAY, SECOND, ns
+from protocols.messages import Fix, Measurement, Message, Ranges, ReceiverState
+from protocols.settings import MAX_DURATION_S
+from sim.analysis.noise import estimate_noise
+from sim.formats.logs import read_log
+from sim.formats.orbits import read_orbit
+from sim.formats.tables import TableOptions
+from sim.formats.tle import MeanElements
+from sim.harness.bench import cycle_times, with_span
+from sim.harness.faults import Item
+from sim.harness.in_process import Flightplan, simulate
+from sim.receiver.emulator import scheduled_commands
+from sim.receiver.schedule import windows
+from sim.receiver.settings import ScheduleSettings
+from sim.scenario import Scenario
+from sim.scenario_file import changed
+from sim.truth.ephemeris import Ephemeris, Segment
+
+# A fresh TLE is good to a kilometre or two along the track, which is a quarter of a second.
+TIME_OFFSET_LIMIT_S = 2.0
+STRAY_NS = 30 * DAY
+"""A time this far from all the others is a wrong tag, and not the end of a gap."""
+RANGE_SIGMA_M = 1.0
+_NOISE_KEYS = {"preset", "position_sigma_m", "velocity_sigma_mps"}
+_NO_CLOCK = {"clock_noise_m2ps": 1.0, "clock_drift_noise_m2ps3": 0.1}
+
+
+class Playback:
+    """Hands over each message at the first cycle at or after its time."""
+
+    def __init__(
+        self, messages: list[tuple[int, Message]], publish: Callable[[Message], Item], _: int | None
+    ) -> None:
+        self._messages, self._publish = deque(messages), publish
+
+    def advance(self, time_ns: int) -> list[Item]:
+        arrived = []
+        while self._messages and self._messages[0][0] <= time_ns:
+            message = self._messages.popleft()[1]
+            item = self._publish(message)
+            if message.type != "receiver":
+                arrived.append(item)
+        return arrived
+
+    def switch(self, time_ns: int, item: Item) -> None:
+        """A log cannot be switched."""
+
+
+def plan_playback(scenario: Scenario, messages: list[Any], truth: Ephemeris | None = None) -> Flightplan:
+    """A plan that plays messages, given in time order, over the scenario's span or else their own."""
+    period_ns, first_ns, last_ns = scenario.filter.period_ns, messages[0].time_ns, messages[-1].time_ns
+    start_ns = scenario.orbit.start or first_ns + -first_ns % period_ns
+    end_ns = (
+        start_ns + ns(scenario.duration) if scenario.duration else last_ns + -last_ns % period_ns + period_ns
+    )
+    if (
+        not 0 < end_ns - start_ns <= ns(MAX_DURATION_S)
+        or last_ns < start_ns - period_ns
+        or first_ns >= end_ns
+    ):
+        raise InputError(
+            f"the log runs from {gpstime.iso(first_ns)} to {gpstime.iso(last_ns)} GPS: choose up to "
+            f"{MAX_DURATION_S / 86_400:.0f} days of that with orbit.start and duration"
+        )
+    timed = [(message.time_ns, message) for message in messages if message.time_ns > start_ns - period_ns]
+    timed = sorted([*scheduled_commands(scenario, start_ns), *timed], key=lambda entry: entry[0])
+    cycles = cycle_times(scenario, start_ns, end_ns)
+    return Flightplan(with_span(scenario, start_ns, end_ns), cycles, truth, partial(Playback, timed))
+
+
+def time_offset_s(fixes: list[Fix], elements: MeanElements) -> float:
+    """How far the log's time tags are ahead of the times at which a TLE passes the same places."""
+    sample = fixes[:: max(len(fixes) // 500, 1)]
+    times_ns, positions = (
+        np.array([fix.time_ns for fix in sample]),
+        np.array([fix.position_m for fix in sample]),
+    )
+    offset_s = 0.0
+    for _ in range(4):
+        states = elements.states(times_ns - ns(offset_s))
+        behind_m2ps = ((states[:, :3] - positions) * states[:, 3:]).sum(axis=1)
+        offset_s += float(np.median(behind_m2ps / (states[:, 3:] ** 2).sum(axis=1)))
+    return offset_s
+
+
+def _check_times(fixes: list[Fix], elements: MeanElements, about: dict[str, Any]) -> None:
+    about["log"]["time_offset_from_tle_s"] = offset_s = round(time_offset_s(fixes, elements), 2)
+    if abs(offset_s) > TIME_OFFSET_LIMIT_S:
+        leap_s, age_d = (
+            gpstime.leap_seconds(fixes[0].time_ns),
+            abs(fixes[0].time_ns - elements.epoch_ns) / DAY,
+        )
+        remedy = (
+            f"check the log's time scale, and that the TLE, {age_d:.1f} days from it, is this satellite's"
+        )
+        if abs(abs(offset_s) - leap_s) < TIME_OFFSET_LIMIT_S:
+            scale = "GPS" if offset_s > 0 else "UTC"
+            remedy = (
+                f"that is GPS - UTC, so it probably holds {scale} time: add --set table.time_scale={scale}"
+            )
+        about["warnings"].append(
+            f"the log's time column disagrees with the TLE by {abs(offset_s):.0f} s; {remedy}"
+        )
+
+
+def _describe_receiver(scenario: Scenario, measurements: list[Any], about: dict[str, Any]) -> Scenario:
+    """Fill in the `[receiver]` table with what the log itself tells, where the user has not."""
+    given = scenario.receiver.model_fields_set
+    steps_ns = np.diff([measurement.time_ns for measurement in measurements])
+    step_s = float(np.median(steps_ns[steps_ns > 0])) / SECOND if steps_ns.any() else 1.0
+    found: dict[str, Any] = {"rate_hz": min(max(float(f"{1 / step_s:.3g}"), 1e-5), 100)}
+    if isinstance(measurements[0], Ranges):
+        found |= {"output": "pseudoranges", "range_sigma_m": RANGE_SIGMA_M, **_NO_CLOCK}
+    elif not (given & _NOISE_KEYS and {"position_sigma_m", "velocity_sigma_mps"} <= given) and not (
+        scenario.filter.position_sigma_m and scenario.filter.velocity_sigma_mps
+    ):
+        noise = {
+            key: value
+            for key, value in estimate_noise(scenario.flight_config(), measurements).items()
+            if key not in given
+        }
+        if "position_sigma_m" in given or scenario.filter.position_sigma_m:
+            noise = {key: value for key, value in noise.items() if key == "velocity_sigma_mps"}
+        about["log"]["estimated_noise"] = noise
+        found |= noise or {"velocity_sigma_mps": 0.5}
+        if (
+            not noise
+            and not measurements[0].position_sigma_m
+            and not given
+            and not scenario.filter.position_sigma_m
+        ):
+            about["warnings"].append(
+                "the log is too short or sparse to show its noise, so 10 m and 0.5 m/s are assumed: "
+                "set receiver.position_sigma_m and receiver.velocity_sigma_mps"
+            )
+    return changed(
+        scenario,
+        {f"receiver.{key}": value for key, value in found.items() if key not in given or key == "output"},
+    )
+
+
+def _masked(plan: Flightplan, measurements: list[Measurement]) -> list[Message]:
+    """What a receiver on the scenario's schedule would have given, after its median time to first fix."""
+    scenario, receiver = plan.scenario, plan.scenario.receiver
+    start_ns, end_ns = scenario.orbit.start or 0, plan.cycles.stop
+    orbit: Any = plan.truth
+    if scenario.schedule.sunlight_only or scenario.schedule.every_orbits:
+        solutions = simulate(replace(plan, truth=None)).solutions
+        solutions = solutions[:: max(ns(30) // plan.cycles.step, 1)]
+        if len(solutions) < 2:
+            raise InputError("the log gives no orbit to lay this schedule on: use on and off instead")
+        orbit = Ephemeris([Segment(solutions["time_ns"], solutions["state"])], "the log's orbit")
+        start_ns, end_ns = orbit.start_ns, orbit.end_ns
+    times_ns = np.array([measurement.time_ns for measurement in measurements])
+    messages: list[Message] = [
+        ReceiverState(time_ns=plan.cycles[0], state="off", power_w=receiver.off_power_w)
+    ]
+    off_ns = None
+    for on_ns, stop_ns in windows(scenario.schedule, receiver, orbit, start_ns, end_ns, scenario.table):
+        off_s = math.inf if off_ns is None else (on_ns - off_ns) / SECOND
+        locked_ns = on_ns + ns(
+            receiver.acquisition_s(off_s, scenario.schedule.aided and off_ns is not None, 0.5)
+        )
+        messages.append(ReceiverState(time_ns=on_ns, state="acquiring", power_w=receiver.acquiring_power_w))
+        if locked_ns < stop_ns:
+            messages.append(
+                ReceiverState(time_ns=locked_ns, state="tracking", power_w=receiver.tracking_power_w)
+            )
+            messages += measurements[slice(*np.searchsorted(times_ns, [locked_ns, stop_ns]))]
+            off_ns = stop_ns
+        messages.append(ReceiverState(time_ns=stop_ns, state="off", power_w=receiver.off_power_w))
+    return messages
+
+
+def _without_strays(measurements: list[Any], skipped: dict[str, int]) -> list[Any]:
+    """The longest stretch with no month-long gap, if that is nearly all of the log."""
+    times_ns = np.array([measurement.time_ns for measurement in measurements])
+    edges = [0, *(np.flatnonzero(np.diff(times_ns) > STRAY_NS) + 1).tolist(), len(times_ns)]
+    at = int(np.argmax(np.diff(edges)))
+    kept = measurements[edges[at] : edges[at + 1]]
+    if len(measurements) > len(kept) >= 0.9 * len(measurements):
+        skipped["stray_time"] = len(measurements) - len(kept)
+        return kept
+    return measurements
+
+
+def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
+    """The plan that filters a scenario's `[log]`, and what the summary should add about it."""
+    settings = scenario.log
+    assert settings is not None
+    log = read_log(settings.file, settings.ephemeris, scenario.table, scenario.orbit.start)
+    measurements = _without_strays(log.measurements, log.skipped)
+    fixes = [one for one in measurements if isinstance(one, Fix)]
+    about: dict[str, Any] = {
+        "log": {"format": log.format, "measurements": len(measurements), "skipped": log.skipped},
+        "warnings": [],
+    }
+    if fixes and all(math.hypot(*fix.position_m) < LOWEST_RADIUS_M for fix in fixes):
+        raise InputError(
+            f"{settings.file}: the fixes are not in orbit, "
+            f"but {math.hypot(*fixes[0].position_m) / 1e3:,.0f} km from the "
+            "Earth's centre. navsim filters orbits, so a receiver on the ground needs a GPS signal simulator"
+        )
+    truth, near_ns = None, measurements[0].time_ns
+    for path in filter(None, (settings.truth, settings.tle)):
+        # Options that map the log's own columns say nothing of this file's.
+        table = TableOptions(time_scale=settings.truth_time_scale)
+        orbit = read_orbit(path, scenario.orbit.satellite, table=table, near_ns=near_ns)
+        if isinstance(orbit, MeanElements):
+            if fixes:
+                _check_times(fixes, orbit, about)
+        elif path == settings.tle:
+            raise InputError(f"{path} is not a TLE or OMM: give it with --truth")
+        elif not orbit.covers([one.time_ns for one in measurements]).any():
+            raise InputError(
+                f"{path} runs from {gpstime.iso(orbit.start_ns)} to {gpstime.iso(orbit.end_ns)} GPS, "
+                "but the log "
+                f"starts at {gpstime.iso(near_ns)}: give a truth for the log's own dates"
+            )
+        else:
+            truth = orbit
+    warn_past_tables(measurements[-1].time_ns)
+    announce_compiling()
+    plan = plan_playback(_describe_receiver(scenario, measurements, about), measurements, truth)
+    if scenario.schedule != ScheduleSettings():
+        plan = plan_playback(plan.scenario, _masked(plan, measurements), truth)
+    if not about["warnings"]:
+        del about["warnings"]
+    return plan, about

@@ -1,0 +1,153 @@
+"""Feeding a recording's inputs, as they arrived, through the flight software again."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from navsvc.flight import Flight
+from navsvc.jit import announce_compiling
+from protocols.errors import InputError
+from sim.analysis.from_recording import load_run
+from sim.analysis.run_data import Floats, RunData
+from sim.analysis.summary import Summary, summarise
+from sim.ground import recording
+from sim.harness.in_process import Collected
+from sim.scenario import Scenario
+from sim.scenario_file import Overrides, changed, parse_overrides
+
+_TUNABLE = ("filter", "service", "spacecraft", "budget")
+
+
+class Cycle(NamedTuple):
+    time_ns: int
+    frames: list[bytes]
+    gravity_degree: int
+    restarted: bool
+    checkpoint: bytes | None
+
+
+def recorded_cycles(folder: Path) -> Iterator[Cycle]:
+    """What each cycle of the flight service read, and at what degree it ran."""
+    frames: dict[int, list[tuple[int, bytes]]] = {}
+    checkpoints: dict[int, bytes] = {}
+    last_ns = -1
+    for entry in recording.read(folder):
+        if entry.kind == "input":
+            fields = msgpack.unpackb(entry.frame)
+            if fields["checkpoint"]:
+                checkpoints[entry.time_ns] = fields["frame"]
+            else:
+                frames.setdefault(entry.time_ns, []).append((entry.seq, fields["frame"]))
+        elif entry.kind == "health":
+            fields = msgpack.unpackb(entry.frame)
+            if entry.time_ns > last_ns or fields["first"]:
+                read = [frame for _, frame in sorted(frames.pop(entry.time_ns, []))]
+                yield Cycle(
+                    entry.time_ns,
+                    read,
+                    fields["gravity_degree"],
+                    fields["first"],
+                    checkpoints.pop(entry.time_ns, None),
+                )
+                last_ns = entry.time_ns
+
+
+def load_replayable(folder: Path) -> RunData:
+    data = load_run(folder)
+    if data.keep_every > 1:
+        raise InputError(
+            f"{folder} was thinned, so its inputs are gone: "
+            "run its scenario.toml again with recording.keep_every = 1"
+        )
+    if data.scenario.navigation and not data.recorded["/nav/input"]:
+        raise InputError(
+            f"{folder} was flown by another navigation that recorded no inputs: "
+            "run its scenario.toml without [navigation]"
+        )
+    return data
+
+
+def fly_again(folder: Path, scenario: Scenario, retuned: bool) -> Iterator[Flight]:
+    """Step through the recorded cycles, yielding the flight after each.
+
+    As recorded, restarts and shed degrees are followed. Retuned, the recorded checkpoints and degrees belong
+    to another filter, so one flight runs right through at its full degree.
+    """
+    announce_compiling()
+    config = scenario.flight_config()
+    config = config.model_copy(update={"service": config.service.model_copy(update={"shed_load": False})})
+    flight = Flight(config)
+    for cycle in recorded_cycles(folder):
+        if cycle.time_ns <= flight.navigator.time_ns or (cycle.restarted and not retuned):
+            flight = Flight(config)
+            if cycle.checkpoint and not retuned:
+                flight.resume(cycle.checkpoint)
+        if not retuned and cycle.gravity_degree != flight.navigator.model.degree:
+            flight.navigator.limit_degree(cycle.gravity_degree)
+        for frame in cycle.frames:
+            flight.deliver(frame)
+        flight.step(cycle.time_ns)
+        yield flight
+
+
+def recorded_truth(folder: Path) -> Callable[[NDArray[np.int64]], Floats]:
+    """A function that gives the recorded truth, NaN where there is none, for ever later blocks of times."""
+    truths = (entry for entry in recording.read(folder) if entry.kind == "truth")
+    ahead = next(truths, None)
+
+    def true_states(times_ns: NDArray[np.int64]) -> Floats:
+        nonlocal ahead
+        states = np.full((len(times_ns), 6), np.nan)
+        for at, time_ns in enumerate(times_ns.tolist()):
+            while ahead and ahead.time_ns < time_ns:
+                ahead = next(truths, None)
+            if ahead and ahead.time_ns == time_ns:
+                fields = msgpack.unpackb(ahead.frame)
+                states[at] = fields["position_m"] + fields["velocity_mps"]
+        return states
+
+    return true_states
+
+
+def retune(scenario: Scenario, overrides: Overrides) -> Scenario:
+    changes = parse_overrides(overrides)
+    for key in changes:
+        if key.partition(".")[0] not in _TUNABLE or key == "filter.rate_hz":
+            changed(scenario, {key: changes[key]})  # a misspelt key is reported as such
+            raise InputError(
+                f"--set {key}: the recorded inputs and cycles are fixed, so only other keys of "
+                f"{', '.join(_TUNABLE)} can change; use `navsim run` for this one"
+            )
+    return changed(scenario, changes)
+
+
+def replay(folder: Path, overrides: Overrides = ()) -> Summary:
+    """The summary of the replay, in which `replay` says whether it gave the recorded bits."""
+    original = load_replayable(folder)
+    scenario = retune(original.scenario, overrides)
+    retuned = scenario.flight_config() != original.scenario.flight_config()
+    recorded, receiver, end_ns = summarise(original), original.receiver, original.end_ns
+    lost = sum(
+        count for topic, count in (original.sent - original.recorded).items() if topic.startswith("/nav/")
+    )
+    del original
+    sink = Collected(recorded_truth(folder))
+    for flight in fly_again(folder, scenario, retuned):
+        sink.cycle(flight)
+    sink.collector.receiver, sink.collector.last_ns = receiver, end_ns - scenario.filter.period_ns
+    summary = summarise(sink.collector.finish(scenario))
+    summary["replay"] = {
+        "identical": summary["solution_sha256"] == recorded["solution_sha256"],
+        "retuned": retuned,
+        "flight_messages_lost": lost,
+        "recorded": {
+            key: recorded[key]
+            for key in ("position_error_m", "consistency", "fixes", "solution_sha256")
+            if key in recorded
+        },
+    }
+    return summary

@@ -1,0 +1,184 @@
+"""One run from start to finish, in whichever way: its folder, the flying, and its summary."""
+
+import contextlib
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from protocols.errors import InputError, ProcessError
+from protocols.links import Security
+from protocols.messages import Status
+from sim.analysis.from_recording import load_run
+from sim.analysis.summary import Summary, summarise, write_summary
+from sim.ground import recording
+from sim.harness.bench import prepare
+from sim.harness.launcher import CHECKPOINT, STATE, Launcher
+from sim.scenario import Scenario
+from sim.scenario_file import to_toml
+
+if TYPE_CHECKING:
+    from sim.harness.in_process import Flightplan
+
+SCENARIO = "scenario.toml"
+_RESULTS = ("recording*.mcap", "summary.json", "report.html", "smoothed.*", CHECKPOINT, STATE)
+
+
+@dataclass
+class RunOptions:
+    speed: float = 0.0
+    """Simulated seconds in a real one; 0 is lockstep."""
+    in_process: bool = False
+    force: bool = False
+    """Replace a run that the folder holds."""
+    security: Security = field(default_factory=Security)
+    on_status: Callable[[Status], None] | None = None
+
+
+class RunFailed(ProcessError):
+    """A process failed. What was recorded until then has been summarised."""
+
+    def __init__(self, message: str, summary: Summary) -> None:
+        super().__init__(message)
+        self.summary = summary
+
+
+def default_folder(name: str) -> Path:
+    """A new folder under runs/."""
+    stem = f"{Path(name).name.partition('.')[0]}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for count in range(1, 1000):
+        folder = Path("runs") / (stem if count == 1 else f"{stem}-{count}")
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir(parents=True)
+            return folder
+    raise InputError("cannot make a folder under runs/: give --out DIR")
+
+
+def claim_folder(folder: Path, force: bool) -> None:
+    """Make sure that a folder exists and holds no run. Only navsim's own files are ever removed."""
+    old = [path for pattern in _RESULTS for path in folder.glob(pattern)]
+    if not force and (old or (folder / SCENARIO).exists()):
+        what = "a run" if old else f"a {SCENARIO}, which a run would replace"
+        raise InputError(f"{folder} already holds {what}: choose another --out, or add --force to replace it")
+    try:
+        for path in old:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot use {folder} ({error.strerror}): choose another --out") from None
+
+
+@contextlib.contextmanager
+def _interruptions() -> Iterator[threading.Event]:
+    """Turn SIGINT and SIGTERM into an event, so that the run can end in order."""
+    event = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = [signal.signal(number, lambda *_: event.set()) for number in numbers]
+    try:
+        yield event
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+
+
+def conclude(
+    folder: Path,
+    wall_s: float | None,
+    ledgers: dict[str, dict[str, int]] | None = None,
+    about: Summary | None = None,
+) -> Summary:
+    """Summarise the recording in a folder, then thin it if the scenario says so."""
+    data = load_run(folder, ledgers)
+    summary, scenario = summarise(data, wall_s), data.scenario
+    if about:
+        warnings = [*about.get("warnings", ()), *summary.get("warnings", ())]
+        summary |= about | ({"warnings": warnings} if warnings else {})
+    try:
+        if not (folder / SCENARIO).exists():
+            (folder / SCENARIO).write_text(to_toml(scenario), encoding="utf-8")
+        write_summary(folder, summary)
+        if scenario.recording.keep_every > 1:
+            recording.thin(folder, scenario.recording.keep_every, scenario.filter.period_ns)
+    except OSError as error:
+        raise RunFailed(
+            f"cannot write in {folder} ({error.strerror}); the recording there still opens", summary
+        ) from None
+    return summary
+
+
+def record_here(
+    plan: "Flightplan", folder: Path, options: RunOptions, about: Summary | None = None
+) -> Summary:
+    """Fly in this process."""
+    from sim.ground.logger import Logger
+    from sim.harness.in_process import record
+
+    claim_folder(folder, options.force)
+    (folder / SCENARIO).write_text(to_toml(plan.scenario), encoding="utf-8")
+    with _interruptions() as interrupted:
+
+        def go_on(_: int, logger: Logger) -> bool:
+            if options.on_status:
+                options.on_status(logger.status())
+            return not interrupted.is_set()
+
+        began_s = time.monotonic()
+        try:
+            record(plan, folder, go_on)
+        except OSError as error:
+            message = (
+                f"cannot write {folder / recording.NAME} ({error.strerror}); what was recorded still opens"
+            )
+            raise RunFailed(message, conclude(folder, None)) from None
+        return conclude(folder, time.monotonic() - began_s, about=about)
+
+
+def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
+    launcher = Launcher(scenario, folder, options.speed, options.security)
+    # An old run is given up only once the new scenario has proved sound.
+    bench = prepare(scenario) if options.force and not scenario.hardware else None
+    claim_folder(folder, options.force)
+    with launcher:
+        launcher.begin()
+        bench = None if scenario.hardware else bench or prepare(scenario)
+        (folder / SCENARIO).write_text(to_toml(bench.scenario if bench else scenario), encoding="utf-8")
+        began_s, failure = time.monotonic(), ""
+        with _interruptions() as interrupted:
+
+            def go_on(status: Status | None) -> bool:
+                if status and options.on_status:
+                    options.on_status(status)
+                return not interrupted.is_set()
+
+            try:
+                launcher.run(bench, go_on)
+            except ProcessError as error:
+                failure = str(error)
+            wall_s = time.monotonic() - began_s
+            if not recording.parts(folder):
+                raise ProcessError(failure or "stopped before the run began, so nothing was recorded")
+            launcher.repair_recording()
+            summary = conclude(folder, wall_s, launcher.ledgers())
+    if failure:
+        raise RunFailed(f"{failure}; {folder} has the run up to then", summary)
+    return summary
+
+
+def run(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
+    """Fly a scenario, leaving its recording, resolved scenario and summary in a folder."""
+    if options.speed and (options.in_process or scenario.log):
+        raise InputError("a run in one process is not paced: leave out --speed")
+    if scenario.log:
+        from sim.harness.log_run import plan_log
+
+        plan, about = plan_log(scenario)
+        return record_here(plan, folder, options, about)
+    if options.in_process:
+        from sim.harness.in_process import Flightplan
+
+        return record_here(Flightplan.of(prepare(scenario)), folder, options)
+    return _launch(scenario, folder, options)

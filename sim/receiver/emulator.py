@@ -1,0 +1,192 @@
+"""The GPS emulator as a plain object: schedule, receiver, stations, commands, faults and the link."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from protocols import codec
+from protocols.gpstime import HOUR, LATEST_NS, ns
+from protocols.messages import Command, Fix, Message, Power, Ranges, ReceiverState, Truth
+from sim.harness.bench import Bench
+from sim.harness.faults import ContentFaults, Item, LinkFaults, Timeline
+from sim.receiver.receiver import Receiver
+from sim.receiver.stations import Stations
+from sim.scenario import Scenario
+from sim.truth.ephemeris import Ephemeris
+
+TRUTH_BLOCK = 512
+HELD_FRAMES = 10_000
+"""How much waits for a stalled flight service."""
+ANNOUNCE_AHEAD_NS = HOUR // 6
+FIXES_FOR_AIDING = 3
+
+
+def truth_stream(truth: Ephemeris, cycles: range) -> Iterator[Truth | None]:
+    """The truth at each cycle, or None where the orbit has a gap."""
+    for at in range(0, len(cycles), TRUTH_BLOCK):
+        block = cycles[at : at + TRUTH_BLOCK]
+        times_ns = np.arange(block.start, block.stop, block.step)
+        covered = truth.covers(times_ns)
+        states = iter(truth.states(times_ns[covered]).tolist())
+        for time_ns, known in zip(block, covered.tolist(), strict=True):
+            state = next(states) if known else None
+            yield Truth(time_ns=time_ns, position_m=state[:3], velocity_mps=state[3:]) if state else None
+
+
+def scheduled_commands(scenario: Scenario, start_ns: int) -> list[tuple[int, Command]]:
+    """The scenario's commands and burn announcements, each with the time at which to send it."""
+    commands: list[tuple[int, Command]] = []
+    for entry in scenario.commands:
+        time_ns = start_ns + ns(entry.at)
+        commands.append(
+            (time_ns, Command(time_ns=time_ns, id=len(commands), **entry.model_dump(exclude={"at"})))
+        )
+    for burn in scenario.burns:
+        if burn.announced:
+            command = Command(
+                time_ns=start_ns + ns(burn.at),
+                id=len(commands),
+                action="announce_burn",
+                delta_v_mps=burn.delta_v_mps,
+                duration_s=burn.duration,
+                delta_v_error=burn.announced_error,
+            )
+            commands.append((max(command.time_ns - ANNOUNCE_AHEAD_NS, start_ns), command))
+    return commands
+
+
+class Emulator:
+    """`publish` is given every message as it is sent, and returns what travels: it, or its bytes.
+
+    An emulator restarted at `resume_ns` has a cold receiver and fresh noise.
+    """
+
+    def __init__(
+        self, bench: Bench, publish: Callable[[Message], Item], resume_ns: int | None = None
+    ) -> None:
+        scenario, start_ns = bench.scenario, bench.start_ns
+        self._publish, self._scenario = publish, scenario
+        self.time_ns = (resume_ns or start_ns) - 1
+        seed = [scenario.seed] if resume_ns is None else [scenario.seed, 1, resume_ns]
+        self.receiver = Receiver(scenario.receiver, bench.truth, start_ns, seed)
+        if resume_ns:
+            self.receiver.step(start_ns)  # its first state belongs to the first start
+        self._stations = (
+            Stations(scenario.stations, bench.truth, start_ns, [*seed, 2]) if scenario.stations else None
+        )
+        self._latency_ns = ns(scenario.receiver.latency)
+        self._content = ContentFaults(scenario.faults, start_ns, seed)
+        self._fix_link = LinkFaults(scenario.faults, "fixes", start_ns, seed)
+        self._power_link = LinkFaults(scenario.faults, "power", start_ns, seed)
+        self._leaving: Timeline[Message] = Timeline()
+        self._arriving: Timeline[Item] = Timeline()
+        self._switches: Timeline[Power | None] = Timeline()
+        spans = [
+            (*fault.span_ns(start_ns), fault.kind) for fault in scenario.faults if fault.process == "gps"
+        ]
+        self._stalls = [span[:2] for span in spans if span[2] == "stall"]
+        self._down_until_ns = max(
+            [0, *(end for begin, end, kind in spans if kind == "kill" and begin <= self.time_ns + 1)]
+        )
+        self._windows = deque(window for window in bench.windows if window[1] > self.time_ns)
+        self._closed_loop = scenario.schedule.error_bound_m is not None
+        self._scheduled, self._measured = False, 0
+        self._commanded: Power | None = Power(time_ns=start_ns, on=True) if self._closed_loop else None
+        self._switches.put(max(self.time_ns + 1, self._down_until_ns), None)
+        if resume_ns:
+            self._leaving.put(
+                resume_ns,
+                ReceiverState(time_ns=resume_ns, state="off", power_w=scenario.receiver.off_power_w),
+            )
+            if self._stations:
+                self._stations.step(self.time_ns, False)
+        for time_ns, command in scheduled_commands(scenario, start_ns):
+            if time_ns > self.time_ns:
+                self._leaving.put(time_ns, command)
+        self.next_ns = 0
+        """Nothing happens before this time."""
+
+    def switch(self, time_ns: int, item: Item) -> None:
+        """Take a power command sent at a time. It holds until the next, or the schedule's next edge."""
+        for delay_ns, arrived in self._power_link.carry(time_ns, item):
+            try:
+                power = codec.decode(arrived) if isinstance(arrived, bytes) else arrived
+            except codec.DecodeError:
+                continue
+            if isinstance(power, Power):
+                self._switches.put(max(max(time_ns, self.time_ns) + 1 + delay_ns, self._down_until_ns), power)
+        self.next_ns = min(self.next_ns, self._switches.next_ns)
+
+    def advance(self, time_ns: int) -> list[Item]:
+        """Go on to a time. Returns what has reached the flight service."""
+        if time_ns < self.next_ns:
+            return []
+        while self._switches.next_ns <= time_ns:
+            for when_ns, power in self._switches.take(self._switches.next_ns):
+                self._measure(when_ns - 1)
+                self._apply_power(when_ns, power)
+        self._measure(time_ns)
+        arrived = []
+        for when_ns, message in self._leaving.take(time_ns):
+            item = self._publish(message)
+            if message.type == "receiver":
+                continue
+            if self._fix_link.active and message.type != "command":
+                for delay_ns, carried in self._fix_link.carry(when_ns, item):
+                    self._arriving.put(when_ns + delay_ns, carried)
+            else:
+                arrived.append(item)
+        if self._arriving.next_ns <= time_ns:
+            arrived += [item for _, item in self._arriving.take(time_ns)]
+        self.time_ns = time_ns
+        self.next_ns = min(
+            self._switches.next_ns,
+            self._leaving.next_ns,
+            self._arriving.next_ns,
+            self.receiver.next_ns,
+            self._stations.next_ns if self._stations else LATEST_NS,
+        )
+        return arrived
+
+    def _apply_power(self, time_ns: int, power: Power | None) -> None:
+        """Act on a command, or with None on an edge of the schedule."""
+        if power:
+            self._commanded = power
+        else:
+            while self._windows and self._windows[0][1] <= time_ns:
+                self._windows.popleft()
+            self._scheduled = bool(self._windows) and self._windows[0][0] <= time_ns
+            if self._windows:
+                self._switches.put(self._windows[0][self._scheduled], None)
+            if not self._closed_loop:
+                self._commanded = None
+        command = self._commanded
+        if command and (command.on or not self._closed_loop):
+            self.receiver.set_power(time_ns, command.on, command.aided)
+        else:
+            aided = self._scenario.schedule.aided and self._measured >= FIXES_FOR_AIDING
+            self.receiver.set_power(time_ns, self._scheduled, aided)
+
+    def _measure(self, time_ns: int) -> None:
+        stations = self._stations
+        while stations and stations.next_ns <= time_ns:
+            when_ns = stations.next_ns
+            self._take_from_receiver(when_ns)
+            for tracking in stations.step(when_ns, self.receiver.state == "tracking"):
+                if when_ns >= self._down_until_ns:
+                    self._leaving.put(when_ns, tracking)
+        self._take_from_receiver(time_ns)
+
+    def _take_from_receiver(self, time_ns: int) -> None:
+        for message in self.receiver.step(time_ns):
+            leaves_ns = message.time_ns
+            if message.type != "receiver":
+                assert isinstance(message, (Fix, Ranges))
+                self._measured += 1
+                leaves_ns += self._latency_ns
+                for begin_ns, end_ns in self._stalls:
+                    leaves_ns = end_ns if begin_ns <= leaves_ns < end_ns else leaves_ns
+                if self._content.active:
+                    message = self._content.apply(message)
+            self._leaving.put(leaves_ns, message)

@@ -1,0 +1,301 @@
+"""The GPS emulator as a process. It keeps the run's time, and sends the tick that starts each cycle.
+
+In lockstep it waits for each cycle to be done. Faster than real time it does the same, with a limit to
+its patience, and also waits for the clock. In real time it waits for the clock alone.
+"""
+
+import json
+import queue
+import time
+import uuid
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+from time import monotonic_ns
+
+import structlog
+import zmq
+
+from protocols import codec, links
+from protocols.errors import InputError, ProcessError
+from protocols.gpstime import SECOND, iso
+from protocols.lifetime import Downlink, Lifetime, stop_collector
+from protocols.messages import Bye, Event, Hello, Message, Power, Tick, Welcome
+from protocols.outbox import Outbox, shared_counters
+from sim.harness.bench import Bench
+from sim.harness.faults import Item, ProcessFaults, ProcessState
+from sim.receiver.emulator import HELD_FRAMES, Emulator, truth_stream
+from sim.receiver.serial_output import SerialOutlet
+from sim.scenario_file import to_toml, to_values
+
+IDLE_MS = 50
+PATIENCE_NS = 2 * SECOND
+LOCKSTEP_TIMEOUT_NS = 60 * SECOND
+FLUSH_S = 0.2
+"""Before a kill in simulated time, the queues get this long to empty, so that every run loses the same."""
+_RUN_ID, _ORIGIN_NS, _CYCLE_NS = range(3)
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class EmulatorOptions:
+    address: str
+    ground: str
+    speed: float
+    """0 for lockstep."""
+    security: links.Security
+    state: Path | None = None
+    """The launcher's folder for what outlives a kill."""
+
+
+class EmulatorProcess:
+    def __init__(self, bench: Bench, options: EmulatorOptions) -> None:
+        scenario, state = bench.scenario, options.state
+        if not state and any(fault.process for fault in scenario.faults):
+            raise InputError(
+                "only `navsim run` can stall or kill processes: use it, or remove those [[faults]]"
+            )
+        self._bench, self._speed = bench, options.speed
+        self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._lifetime = Lifetime(self._answers.put)
+        self._progress = shared_counters(state and state / "gps.progress", 24)
+        self._progress[_RUN_ID] = self._progress[_RUN_ID] or uuid.uuid4().int >> 65
+        self._resume_ns = self._progress[_CYCLE_NS] or None
+        self._outbox = Outbox(state and state / "gps.ledger")
+        context = zmq.Context()
+        self._socket = links.bind(context, options.address, options.security)
+        self._socket.rcvtimeo = IDLE_MS
+        text = to_toml(scenario)
+        self._ground = Downlink(
+            links.connect(context, options.ground, "gps", options.security),
+            "gps",
+            self._outbox,
+            self._lifetime,
+            speed=options.speed,
+            scenario=text if len(text.encode()) < codec.MAX_MESSAGE_BYTES - 2000 else "",
+        )
+        self._ground.lossless = not options.speed
+        self._outlet = scenario.serial and SerialOutlet(
+            scenario, options.speed, options.security.allow_remote
+        )
+        self._faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
+        self._for_ground: list[bytes] = []
+        self._for_nav: deque[bytes] = deque(maxlen=HELD_FRAMES)
+        self._emulator = Emulator(bench, self._publish, self._resume_ns)
+        self._nav: bytes | None = None
+        self._nav_state: ProcessState = "up"
+        self._ready = False
+        self._done_ns = self._now_ns = self._dropped = 0
+        self._welcome = Welcome(
+            time_ns=bench.cycles[0],
+            run_id=str(self._progress[_RUN_ID]),
+            period_ns=bench.cycles.step,
+            end_ns=bench.cycles[-1],
+            speed=options.speed,
+            clock_id=links.clock_id(),
+            config=to_values(scenario.flight_config()),
+        )
+
+    def _publish(self, message: Message) -> Item:
+        frame = self._outbox.stamp(message)
+        self._for_ground.append(frame)
+        return frame
+
+    def run(self) -> None:
+        cycles = self._bench.cycles
+        if self._resume_ns:
+            cycles = cycles[cycles.index(self._resume_ns) :]
+            self._nav_state = self._faults.state("nav", cycles[0])
+        truths = truth_stream(self._bench.truth, cycles)
+        truth = next(truths)
+        self._await_peers()
+        stop_collector()
+        self._progress[_ORIGIN_NS] = self._progress[_ORIGIN_NS] or monotonic_ns() + SECOND // 100
+        for time_ns in cycles:
+            if self._speed:
+                self._pace(time_ns)
+            if self._lifetime.stopping:
+                break
+            self._progress[_CYCLE_NS] = time_ns
+            if time_ns in self._faults.cycles and time_ns != self._resume_ns:
+                self._strike(time_ns)
+            self._advance(time_ns)
+            ticked = self._send_to_nav(time_ns)
+            if truth:
+                self._publish(truth)
+            self._send_to_ground()
+            truth = next(truths, None)
+            if ticked and not 0 < self._speed <= 1:
+                self._await_done(time_ns)
+        self._finish()
+
+    def _await_peers(self) -> None:
+        """The handshake: nothing is sent until the logger and the flight service are both there."""
+        log.info("waiting for the logger and the flight service")
+        self._ground.await_reply(
+            self._ground.hello, "welcome", lambda: 0.0 if self._lifetime.stopping else 1e9
+        )
+        if self._nav_state == "up" and not (self._resume_ns and 0 < self._speed <= 1):
+            self._await_ready()
+        log.info("running", start=iso(self._bench.start_ns), speed=self._speed or "lockstep")
+
+    def _await_ready(self) -> None:
+        while not (self._ready or self._lifetime.stopping):
+            self._hear(links.receive(self._socket, wait=True))
+
+    def _due_ns(self, time_ns: int) -> int:
+        return self._progress[_ORIGIN_NS] + int((time_ns - self._bench.start_ns) / self._speed)
+
+    def _pace(self, cycle_ns: int) -> None:
+        """Wait for a cycle's time, sending what falls due before it."""
+        while not self._lifetime.stopping:
+            time_ns = min(max(self._emulator.next_ns, self._now_ns), cycle_ns)
+            left_ms = (self._due_ns(time_ns) - monotonic_ns()) / 1e6
+            if left_ms > 2:  # a poll waits in whole milliseconds, and may overrun by one
+                if self._socket.poll(min(int(left_ms) - 1, IDLE_MS)):
+                    self._hear(links.receive(self._socket))
+                self._poll_outlet()
+                continue
+            if left_ms > 0:
+                time.sleep(left_ms / 1e3)
+            if time_ns == cycle_ns:
+                break
+            self._advance(time_ns)
+            self._send_to_nav(None)
+            self._send_to_ground()
+
+    def _present_ns(self) -> int:
+        """The simulated time at which something that arrives now takes effect."""
+        if not 0 < self._speed <= 1 and not self._outlet:
+            return self._now_ns
+        elapsed_ns = int((monotonic_ns() - self._progress[_ORIGIN_NS]) * self._speed)
+        return max(self._bench.start_ns + elapsed_ns if self._progress[_ORIGIN_NS] else 0, self._now_ns)
+
+    def _advance(self, time_ns: int) -> None:
+        self._now_ns = time_ns
+        arrived = self._emulator.advance(time_ns)
+        if self._outlet:
+            arrived = self._outlet.divert(arrived, time_ns, self._emulator.receiver.state)
+            self._poll_outlet()
+        if self._nav_state != "dead":
+            self._for_nav.extend(item for item in arrived if isinstance(item, bytes))
+
+    def _poll_outlet(self) -> None:
+        for message in self._outlet.poll(self._now_ns) if self._outlet else ():
+            self._publish(message)
+            if isinstance(message, Power):
+                self._emulator.switch(self._present_ns(), message)
+
+    def _send_to_nav(self, tick_ns: int | None) -> bool:
+        """Send what has arrived, and a tick after it.
+
+        False if the flight service is not there to take them.
+        """
+        if 0 < self._speed <= 1 and not self._ready:
+            self._hear(links.receive(self._socket))
+        if self._nav_state != "up" or not self._nav or not (tick_ns or self._for_nav):
+            return False
+        frames = [self._nav, *self._for_nav]
+        self._for_nav.clear()
+        if tick_ns:
+            due_ns = self._due_ns(tick_ns) if 0 < self._speed <= 1 else monotonic_ns()
+            frames.append(codec.encode(Tick(time_ns=tick_ns, due_ns=due_ns)))
+        links.send(self._socket, frames)
+        return True
+
+    def _send_to_ground(self) -> None:
+        if self._for_ground:
+            self._ground.send(self._for_ground)
+            self._for_ground = []
+
+    def _await_done(self, time_ns: int) -> None:
+        asked_ns = monotonic_ns()
+        while self._done_ns < time_ns and not self._lifetime.stopping:
+            if self._hear(links.receive(self._socket, wait=self._ready or not self._speed)):
+                self._send_to_nav(time_ns)  # it has just joined, and may have missed the tick
+            elif self._done_ns < time_ns:
+                waited_ns = monotonic_ns() - asked_ns
+                if self._speed and (waited_ns > PATIENCE_NS or not self._ready):
+                    self._ready = False
+                    return
+                if waited_ns > LOCKSTEP_TIMEOUT_NS:
+                    raise ProcessError(
+                        f"the flight service has not finished the cycle at {iso(time_ns)} GPS after "
+                        f"{LOCKSTEP_TIMEOUT_NS // SECOND} s: it must answer each tick with a done"
+                    )
+
+    def _hear(self, frames: list[bytes]) -> bool:
+        """Act on a message from the flight service. True if that said it is ready."""
+        joined = False
+        if not frames or not frames[0].startswith(b"nav"):
+            return False
+        for frame in frames[1:]:
+            try:
+                message = codec.decode(frame)
+            except codec.DecodeError as error:
+                self._dropped += 1
+                if self._dropped.bit_count() == 1:  # ever more rarely
+                    text = f"the emulator dropped a message ({self._dropped} so far): {error}"
+                    log.warning(text)
+                    self._publish(Event(time_ns=self._now_ns, name="dropped", severity="warning", text=text))
+                continue
+            if message.type == "done":
+                self._nav, self._ready, joined = frames[0], True, joined or message.time_ns == 0
+                if message.time_ns <= self._now_ns:
+                    self._done_ns = max(self._done_ns, message.time_ns)
+            elif isinstance(message, Hello):
+                links.send(self._socket, [frames[0], codec.encode(self._welcome)])
+            elif isinstance(message, Power):
+                self._emulator.switch(self._present_ns(), message)
+        return joined
+
+    def _ask_launcher(self, action: str, process: str, duration_s: float = 0.0) -> None:
+        if action == "kill" and not 0 < self._speed <= 1:
+            time.sleep(FLUSH_S)
+        print(json.dumps({"action": action, "process": process, "duration_s": duration_s}), flush=True)
+        while not self._lifetime.stopping:
+            try:
+                self._answers.get(timeout=IDLE_MS / 1e3)
+                return
+            except queue.Empty:
+                pass
+
+    def _strike(self, time_ns: int) -> None:
+        """Have the launcher stall, kill or bring back processes.
+
+        The flight service's spans are simulated time.
+        """
+        before, self._nav_state = self._nav_state, self._faults.state("nav", time_ns)
+        beginning = self._faults.beginning(time_ns)
+        if before != "dead" and any((fault.process, fault.kind) == ("nav", "kill") for fault in beginning):
+            self._ask_launcher("kill", "nav")
+            self._for_nav.clear()
+            before, self._ready, self._nav = "dead", False, None
+        if before == "dead" != self._nav_state:
+            self._ask_launcher("start", "nav")
+            before = "up"
+            if not 0 < self._speed <= 1:
+                while links.receive(self._socket):  # the last words of the one that was killed
+                    pass
+                self._await_ready()
+        if self._nav_state not in (before, "dead"):
+            self._ask_launcher("stall" if self._nav_state == "stalled" else "resume", "nav")
+        for fault in sorted(beginning, key=lambda fault: fault.process == "gps"):
+            if fault.process and fault.process != "nav":
+                self._ask_launcher(fault.kind, fault.process, fault.duration or 0.0)
+
+    def _finish(self) -> None:
+        if self._nav_state == "stalled":
+            self._ask_launcher("resume", "nav")
+        if self._outlet:
+            self._outlet.drain(self._lifetime)
+            self._poll_outlet()
+            self._send_to_ground()
+        if self._nav:
+            links.send(self._socket, [self._nav, codec.encode(Bye())])
+        self._ground.close()
+        if self._outlet:
+            self._outlet.close()
+        self._ground.socket.close()
+        links.close(self._socket)

@@ -1,0 +1,122 @@
+"""The scenario: everything that decides a run. sim/scenario_file.py reads and writes it."""
+
+import math
+from typing import Annotated, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from navsvc.settings import (
+    DataSheet,
+    FilterSettings,
+    FlightConfig,
+    PolicySettings,
+    ServiceSettings,
+    SpacecraftSettings,
+)
+from protocols.errors import InputError
+from protocols.settings import MAX_DURATION_S, PositiveDuration, Settings
+from sim.analysis.budget import BudgetSettings
+from sim.formats.tables import TableOptions
+from sim.harness.settings import (
+    Fault,
+    HardwareSettings,
+    LogSettings,
+    NavigationSettings,
+    RecordingSettings,
+    ScheduledCommand,
+)
+from sim.receiver.serial_port import SerialSettings
+from sim.receiver.settings import ReceiverSettings, ScheduleSettings, StationSettings
+from sim.truth.settings import Burn, OrbitSettings, TruthSettings
+
+FORMAT_VERSION = 1
+# The closed loop switches on early enough for this share of starts.
+ACQUISITION_QUANTILE = 0.95
+
+
+class Scenario(Settings):
+    format_version: int = FORMAT_VERSION
+    """Of this file."""
+    description: str = ""
+    """One line about it."""
+    duration: PositiveDuration | None = None
+    """Left out: a day, or less if the orbit file ends sooner."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    """Decides all noise and faults."""
+    orbit: OrbitSettings = OrbitSettings()
+    spacecraft: SpacecraftSettings = SpacecraftSettings()
+    truth: TruthSettings = TruthSettings()
+    burns: Annotated[list[Burn], Field(max_length=10_000)] = []
+    receiver: ReceiverSettings = ReceiverSettings()
+    schedule: ScheduleSettings = ScheduleSettings()
+    stations: Annotated[list[StationSettings], Field(max_length=1000)] = []
+    filter: FilterSettings = FilterSettings()
+    service: ServiceSettings = ServiceSettings()
+    budget: BudgetSettings = BudgetSettings()
+    faults: Annotated[list[Fault], Field(max_length=1000)] = []
+    commands: Annotated[list[ScheduledCommand], Field(max_length=10_000)] = []
+    recording: RecordingSettings = RecordingSettings()
+    serial: SerialSettings | None = None
+    hardware: HardwareSettings | None = None
+    navigation: NavigationSettings | None = None
+    log: LogSettings | None = None
+    table: TableOptions = TableOptions()
+
+    @field_validator("format_version")
+    @classmethod
+    def _is_readable(cls, version: int) -> int:
+        if version != FORMAT_VERSION:
+            raise InputError(f"this navsim reads format {FORMAT_VERSION}: upgrade it to read a later one")
+        return version
+
+    @model_validator(mode="after")
+    def _agrees(self) -> Self:
+        if self.serial and self.receiver.output != "fixes":
+            raise InputError('[serial] carries fixes only: remove it, or set receiver.output = "fixes"')
+        for table in ("hardware", "log"):
+            unused = [
+                key
+                for key in ("serial", "navigation", "faults", "stations", "commands")
+                if getattr(self, key)
+            ]
+            if getattr(self, table) and (
+                unused or self.schedule.error_bound_m or (self.hardware and self.log)
+            ):
+                key = (
+                    unused[0]
+                    if unused
+                    else "schedule.error_bound_m"
+                    if self.schedule.error_bound_m
+                    else "log"
+                )
+                raise InputError(f"[{table}] takes the emulator's seat, so {key} cannot apply: remove one")
+        if self.navigation and self.navigation.endpoint and any(f.process == "nav" for f in self.faults):
+            raise InputError("only a launched navigation can be stalled or killed: give navigation.command")
+        try:
+            self.flight_config()
+        except ValueError as error:
+            raise InputError(str(error).partition("Value error, ")[2].partition(" [type")[0]) from None
+        return self
+
+    def flight_config(self) -> FlightConfig:
+        """What the flight service is told: its own tables and the receiver's data sheet, but no truth."""
+        receiver, schedule = self.receiver, self.schedule
+        same = {key: getattr(receiver, key) for key in DataSheet.model_fields if hasattr(receiver, key)}
+        policy, acquisition = None, []
+        if schedule.error_bound_m:
+            policy = PolicySettings(**{key: getattr(schedule, key) for key in PolicySettings.model_fields})
+            acquisition = [
+                (
+                    min(off_s, MAX_DURATION_S),
+                    receiver.acquisition_s(off_s, schedule.aided, ACQUISITION_QUANTILE),
+                )
+                for off_s in (receiver.hot_limit, receiver.warm_limit, math.inf)
+            ]
+        sheet = DataSheet(**same, pseudoranges=receiver.output == "pseudoranges", acquisition=acquisition)
+        return FlightConfig(
+            filter=self.filter,
+            service=self.service,
+            spacecraft=self.spacecraft,
+            data_sheet=sheet,
+            policy=policy,
+        )

@@ -1,0 +1,188 @@
+"""Scenarios as TOML: bundled ones, users' files, `--set` overrides, and writing a resolved one."""
+
+import copy
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from protocols.errors import InputError
+from protocols.settings import Settings, table_model, validate
+from protocols.text import read_text
+from sim.scenario import Scenario
+from sim.truth.settings import ORBIT_FORMS
+
+BUNDLED = Path(__file__).parent / "scenarios"
+DEFAULT = "cubesat"
+MAX_CHARACTERS = 20_000_000
+MAX_DEPTH = 8
+_PATH_KEYS = ("file", "gravity_file", "almanac", "link", "folder", "truth", "tle", "ephemeris")
+_PERIODIC = ("on", "off", "every_orbits", "offset")
+# Setting a key of one group takes out the keys of its rivals, which it could not stand beside.
+_RIVALS: dict[str, list[list[tuple[str, ...]]]] = {
+    "orbit": [
+        list(ORBIT_FORMS.values()),
+        [("altitude_km",), ("semi_major_axis_km",)],
+        [("inclination_deg",), ("sun_synchronous",)],
+    ],
+    "schedule": [[_PERIODIC, ("windows",), ("file",)], [("off",), ("every_orbits",)]],
+    "navigation": [[("command",), ("endpoint",)]],
+}
+
+Overrides = Mapping[str, Any] | Iterable[str]
+"""Dotted keys with their values, or texts of the form KEY=VALUE. None, or "KEY=", removes a key."""
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
+
+
+def locate(name: str | Path) -> Path:
+    """The file that a SCENARIO argument stands for. A run's folder stands for its scenario."""
+    path = Path(name)
+    if not path.is_file() and str(name) in bundled_names():
+        return BUNDLED / f"{name}.toml"
+    if (path / "scenario.toml").is_file():
+        return path / "scenario.toml"
+    if not path.exists():
+        near = difflib.get_close_matches(str(name), bundled_names(), 1)
+        hint = f"did you mean {near[0]}?" if near else "`navsim scenarios` lists those"
+        raise InputError(f"{name} is neither a file nor a bundled scenario: {hint}")
+    return path
+
+
+def _depth(value: object, level: int = 0) -> int:
+    inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return level if level > MAX_DEPTH else max((_depth(item, level + 1) for item in inside), default=level)
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"{source} is over {MAX_CHARACTERS:,} characters: put long lists in schedule.file")
+    try:
+        values = tomllib.loads(text)
+    except RecursionError:
+        values = {"": [[[[[[[[[[]]]]]]]]]]}
+    except ValueError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+        hint = (
+            "; text and durations go in straight quotes, a Windows path in single ones, "
+            "decimals after a point"
+        )
+        raise InputError(
+            f"{source}: not valid TOML: {error}" + (f": {line:.100}{hint}" if line else "")
+        ) from None
+    if _depth(values) > MAX_DEPTH:
+        raise InputError(
+            f"{source} nests more than {MAX_DEPTH} deep, which no scenario does: check its brackets"
+        )
+    return values
+
+
+def parse_value(text: str) -> Any:
+    """A value from the command line: TOML if it reads as such, else plain text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip() or None
+
+
+def parse_overrides(overrides: Overrides) -> dict[str, Any]:
+    if isinstance(overrides, Mapping):
+        return dict(overrides)
+    result = {}
+    for text in overrides:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {text}: write KEY=VALUE, such as --set filter.gravity_degree=40")
+        result[key.strip()] = parse_value(value)
+    return result
+
+
+def _make_way(values: dict[str, Any], table: str, key: str, value: object) -> None:
+    """Clear what an override replaces."""
+    section = values[table]
+    for groups in _RIVALS.get(table, []):
+        if any(key in group for group in groups):
+            for rival in (rival for group in groups if key not in group for rival in group):
+                section.pop(rival, None)
+    if table == "orbit" and key in ("file", "tle"):
+        section.pop("start", None)
+    model = table_model(Scenario.model_fields[table].annotation) if table in Scenario.model_fields else None
+    if key == "preset" and model and model.presets and section.get(key) != value:
+        # A resolved scenario spells out its preset's values, which would otherwise outvote the new one.
+        old = validate(model, {key: section[key]} if key in section else {}, table).model_dump(mode="json")
+        if all(name in section for name, default in old.items() if default is not None):
+            for name in [name for name in section if section[name] == old.get(name)]:
+                del section[name]
+
+
+def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    place: Any = values
+    try:
+        for part in parents:
+            place = place[int(part)] if isinstance(place, list) else place.setdefault(part, {})
+        if isinstance(place, list):
+            place[int(last)] = value
+        elif value is None:
+            place.pop(last, None)
+        else:
+            place[last] = value
+    except (ValueError, IndexError, TypeError, AttributeError):
+        raise InputError(
+            f"--set {key}: there is no such place; entries of a list count from 0, as in faults.0.at"
+        ) from None
+
+
+def _from_here(key: str, value: Any) -> Any:
+    """Paths in overrides are relative to the current folder, not to the scenario."""
+    name = key.rpartition(".")[2]
+    if name not in _PATH_KEYS or key == "orbit.tle" or key.startswith("faults") or "." not in key:
+        return value
+    if isinstance(value, list):
+        return [_from_here(key, item) for item in value]
+    return value if value is None else str(Path(str(value)).expanduser().absolute())
+
+
+def build(values: dict[str, Any], overrides: Overrides, source: str, base: Path) -> Scenario:
+    values, changes = copy.deepcopy(values), parse_overrides(overrides)
+    for key, value in changes.items():
+        table, _, name = key.partition(".")
+        if value is not None and isinstance(values.get(table), dict):
+            _make_way(values, table, name, value)
+    for key, value in changes.items():
+        _assign(values, key, _from_here(key, value))
+    if isinstance(values.get("navigation"), dict) and "command" in values["navigation"]:
+        from_file = "navigation.command" not in changes
+        values["navigation"].setdefault("folder", str((base if from_file else Path()).absolute()))
+    return validate(Scenario, values, source, base)
+
+
+def load_scenario(name: str | Path = DEFAULT, overrides: Overrides = ()) -> Scenario:
+    """Read a TOML file or a bundled scenario, with some keys changed."""
+    path = locate(name)
+    return build(parse_toml(read_text(path), str(name)), overrides, str(name), path.parent)
+
+
+def to_values(settings: Settings) -> dict[str, Any]:
+    return settings.model_dump(mode="json", exclude_none=True)
+
+
+def changed(scenario: Scenario, overrides: Overrides) -> Scenario:
+    """A copy with some keys changed."""
+    return build(to_values(scenario), overrides, "the scenario", Path())
+
+
+def to_toml(settings: Settings) -> str:
+    """Every key with its value, so that later defaults cannot change what it means."""
+    return tomli_w.dumps({key: value for key, value in to_values(settings).items() if value != []})
+
+
+def from_toml(text: str, source: str) -> Scenario:
+    return validate(Scenario, parse_toml(text, source), source)

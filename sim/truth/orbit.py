@@ -1,0 +1,117 @@
+"""From a scenario's `[orbit]` to the true orbit over its run."""
+
+import math
+
+import numpy as np
+
+from navsvc.dynamics.environment import warn_past_tables
+from navsvc.dynamics.field import egm2008
+from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf
+from navsvc.dynamics.vectors import Floats
+from protocols import gpstime
+from protocols.errors import InputError
+from protocols.gpstime import DAY, SECOND, ns
+from sim.formats.orbits import read_orbit
+from sim.formats.tle import MeanElements, parse_tle
+from sim.scenario import Scenario
+from sim.truth.ephemeris import Ephemeris
+from sim.truth.propagator import ESCAPE_RADIUS_M, REENTRY_RADIUS_M, propagate
+from sim.truth.settings import OrbitSettings
+
+DEFAULT_START = "2024-03-01T00:00:00"
+DEFAULT_ALTITUDE_KM = 550.0
+YEAR_S = 365.2422 * 86_400
+# A file of one day ends a step short of it; asking for that day is not a mistake.
+SHORTFALL_NS = 900 * SECOND
+
+
+def _sun_synchronous_rad(a_m: float, e: float) -> float:
+    """The inclination at which J2 turns the node once a year."""
+    field = egm2008()
+    j2, p = -math.sqrt(5) * field.c[2, 0], a_m * (1 - e * e)
+    cos = -math.tau / YEAR_S / (1.5 * j2 * math.sqrt(field.mu_m3ps2 / a_m**3) * (field.radius_m / p) ** 2)
+    if cos < -1:
+        raise InputError("no orbit this high is sun-synchronous: set orbit.inclination_deg")
+    return math.acos(cos)
+
+
+def elements_to_state(orbit: OrbitSettings) -> Floats:
+    a = 1e3 * (orbit.semi_major_axis_km or (orbit.altitude_km or DEFAULT_ALTITUDE_KM) + WGS84_RADIUS_M / 1e3)
+    e = orbit.eccentricity or 0.0
+    i = _sun_synchronous_rad(a, e) if orbit.inclination_deg is None else math.radians(orbit.inclination_deg)
+    raan, perigee, anomaly = (
+        math.radians(angle or 0)
+        for angle in (orbit.raan_deg, orbit.argument_of_perigee_deg, orbit.true_anomaly_deg)
+    )
+    node = np.array([math.cos(raan), math.sin(raan), 0])
+    ahead = np.array([-math.sin(raan) * math.cos(i), math.cos(raan) * math.cos(i), math.sin(i)])
+    p, u = a * (1 - e * e), perigee + anomaly
+    r = p / (1 + e * math.cos(anomaly)) * (math.cos(u) * node + math.sin(u) * ahead)
+    heading = (math.cos(u) + e * math.cos(perigee)) * ahead - (math.sin(u) + e * math.sin(perigee)) * node
+    return np.concatenate([r, math.sqrt(egm2008().mu_m3ps2 / p) * heading])
+
+
+def _start_state(orbit: OrbitSettings, source: MeanElements | None, start_ns: int) -> Floats:
+    if source:
+        state = itrf_to_gcrf(start_ns, source.states([start_ns])[0])
+    elif orbit.position_m and orbit.velocity_mps:
+        state = np.array([*orbit.position_m, *orbit.velocity_mps])
+        state = itrf_to_gcrf(start_ns, state) if orbit.frame == "itrf" else state
+    else:
+        state = elements_to_state(orbit)
+    radius_m = math.hypot(*state[:3])
+    if not REENTRY_RADIUS_M < radius_m < ESCAPE_RADIUS_M:
+        raise InputError(
+            f"the orbit starts {radius_m / 1e3:,.0f} km from the Earth's centre, which is not in orbit: "
+            "check [orbit], whose position_m is in metres"
+        )
+    return state
+
+
+def _whole_second(time_ns: int) -> int:
+    return time_ns + -time_ns % SECOND
+
+
+def _span_in_file(scenario: Scenario, truth: Ephemeris) -> tuple[int, int]:
+    start_ns = scenario.orbit.start or _whole_second(truth.start_ns)
+    end_ns = start_ns + (ns(scenario.duration) if scenario.duration else DAY)
+    if start_ns < truth.end_ns < end_ns and (
+        scenario.duration is None or end_ns - truth.end_ns <= SHORTFALL_NS
+    ):
+        end_ns = truth.end_ns
+    if gap := truth.first_gap(start_ns, end_ns):
+        raise InputError(
+            f"{scenario.orbit.file} has no orbit from {gpstime.iso(gap[0])} to {gpstime.iso(gap[1])} "
+            "GPS, within "
+            f"the run. It runs from {gpstime.iso(truth.start_ns)} to {gpstime.iso(truth.end_ns)}: "
+            "change orbit.start or duration"
+        )
+    return start_ns, end_ns
+
+
+def true_orbit(scenario: Scenario) -> tuple[Ephemeris, int, int]:
+    """The orbit, and the start and end of the run."""
+    orbit, source = scenario.orbit, None
+    if orbit.file:
+        source = read_orbit(orbit.file, orbit.satellite, table=scenario.table, near_ns=orbit.start)
+    elif orbit.tle:
+        source = parse_tle(orbit.tle if isinstance(orbit.tle, str) else "\n".join(orbit.tle), "orbit.tle")
+    if isinstance(source, Ephemeris):
+        if any(not burn.announced for burn in scenario.burns):
+            raise InputError(
+                "an orbit file has its own burns: remove [[burns]], or mark them announced = true"
+            )
+        return source, *_span_in_file(scenario, source)
+    start_ns = orbit.start or (
+        _whole_second(source.epoch_ns) if source else gpstime.parse(DEFAULT_START, "UTC")
+    )
+    end_ns = start_ns + (ns(scenario.duration) if scenario.duration else DAY)
+    if not DAY < start_ns < end_ns < gpstime.parse("2169-01-01"):
+        raise InputError("orbit.start must be in the years 1980 to 2168: change it")
+    warn_past_tables(end_ns)
+    state = _start_state(orbit, source, start_ns)
+    return (
+        propagate(state, start_ns, end_ns, scenario.truth, scenario.spacecraft, scenario.burns),
+        start_ns,
+        end_ns,
+    )

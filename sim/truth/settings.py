@@ -1,0 +1,115 @@
+"""The `[orbit]`, `[truth]` and `[[burns]]` tables."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from navsvc.settings import Degree, ForceSettings
+from protocols.errors import InputError
+from protocols.settings import Duration, FilePath, Instant, Settings, Vector
+
+Angle = Annotated[float, Field(ge=-360, le=360)]
+Scale = Annotated[float, Field(ge=0, le=1000)]
+
+ELEMENT_KEYS = (
+    "altitude_km",
+    "semi_major_axis_km",
+    "eccentricity",
+    "inclination_deg",
+    "sun_synchronous",
+    "raan_deg",
+    "argument_of_perigee_deg",
+    "true_anomaly_deg",
+)
+ORBIT_FORMS = {
+    "elements": ELEMENT_KEYS,
+    "state": ("position_m", "velocity_mps", "frame"),
+    "tle": ("tle",),
+    "file": ("file", "satellite"),
+}
+"""The ways to give an orbit, and the keys of each."""
+
+
+class OrbitSettings(Settings):
+    """The orbit, given in one way: by elements, a state, a TLE or a file.
+
+    By default 550 km, sun-synchronous.
+    """
+
+    start: Instant | None = None
+    """UTC, or GPS time if followed by "GPS". Left out: the file's or TLE's own, else 2024-03-01."""
+    altitude_km: Annotated[float, Field(ge=120, le=50_000)] | None = None
+    """Osculating semi-major axis minus the equatorial radius."""
+    semi_major_axis_km: Annotated[float, Field(ge=6500, le=60_000)] | None = None
+    """In place of the altitude."""
+    inclination_deg: Annotated[float, Field(ge=0, le=180)] | None = None
+    """Left out, the orbit is sun-synchronous."""
+    sun_synchronous: bool | None = None
+    """Says so outright, in place of an inclination."""
+    eccentricity: Annotated[float, Field(ge=0, lt=0.9)] | None = None
+    """Left out, this and the three angles are 0. Elements are osculating, in GCRF."""
+    raan_deg: Angle | None = None
+    """Right ascension of the ascending node."""
+    argument_of_perigee_deg: Angle | None = None
+    """From the node to the perigee."""
+    true_anomaly_deg: Angle | None = None
+    """From the perigee to the satellite at the start."""
+    position_m: Vector | None = None
+    """The state at the start."""
+    velocity_mps: Vector | None = None
+    """Goes with the position."""
+    frame: Literal["gcrf", "itrf"] | None = None
+    """The frame of that state; left out, GCRF."""
+    tle: str | list[str] | None = None
+    """Its lines. SGP4 gives the state at the start, and the full force model flies on from there."""
+    file: FilePath | None = None
+    """SP3, OEM or a table of states, interpolated; or a TLE or OMM file."""
+    satellite: str | None = None
+    """Which one, in a file that holds several."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        given = [[key for key in keys if getattr(self, key) is not None] for keys in ORBIT_FORMS.values()]
+        clash = [keys[0] for keys in given if keys]
+        if self.altitude_km and self.semi_major_axis_km:
+            clash = ["altitude_km", "semi_major_axis_km"]
+        if self.sun_synchronous and self.inclination_deg is not None:
+            clash = ["sun_synchronous", "inclination_deg"]
+        if len(clash) > 1:
+            raise InputError(f"{clash[0]} and {clash[1]} each say what the orbit is: remove one")
+        if given[1] and (self.position_m is None or self.velocity_mps is None):
+            raise InputError("a state needs both position_m and velocity_mps")
+        if self.sun_synchronous is False and self.inclination_deg is None:
+            raise InputError("sun_synchronous = false needs inclination_deg")
+        if self.satellite and not self.file:
+            raise InputError("satellite picks one out of a file: add file, or remove it")
+        return self
+
+
+class TruthSettings(ForceSettings):
+    """The forces on a propagated orbit. They differ from what the filter is told, as in flight."""
+
+    gravity_degree: Degree = 120
+    """0 is a point mass."""
+    drag_scale: Scale = 1.25
+    """True drag over that of `[spacecraft]`."""
+    radiation_scale: Scale = 1.3
+    """True radiation pressure over that of `[spacecraft]`."""
+
+
+class Burn(Settings):
+    """A burn of constant acceleration."""
+
+    at: Duration
+    """When it starts, counted from the start of the run."""
+    delta_v_mps: Vector
+    """Radial, along-track and cross-track."""
+    duration: Annotated[Duration, Field(ge=0.01)] = 10.0
+    """How long it lasts."""
+    announced: bool = False
+    """Tell the flight service beforehand.
+
+    With an orbit file, which has its own burns, that is all it does.
+    """
+    announced_error: Annotated[float, Field(ge=0, le=10)] = 0.05
+    """The sigma that the flight service is told, as a share of the burn."""
