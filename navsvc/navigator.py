@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from navsvc.dynamics.vectors import Floats
+from navsvc.dynamics.arrays import Floats
 from navsvc.estimation import records
 from navsvc.estimation.cycle import HAS_SOLUTION, cycle, forecast
 from navsvc.estimation.intake import Intake

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from navsvc.receiver_link import ReceiverLink
 
 IDLE_MS = 50
+LOCKSTEP_BATCH = 64
 HELLO_PERIOD_NS = SECOND // 2
 COMMAND_PERIOD_NS = SECOND // 100
 MAX_BATCHES = 1000
@@ -71,6 +72,9 @@ class Service:
         self._ticks: list[tuple[int, int]] = []
         self._heard_ns = self._greeted_ns = self._commands_ns = 0
         self._finished = False
+        self._for_gps: list[bytes] = []
+        self._for_ground: list[bytes] = []
+        self._done_ns = 0
         self._config = options.config or FlightConfig()
         warm_up(self._config, WARM_UP_TIME_NS)
         self._flight = Flight(self._config, paced=True)
@@ -87,6 +91,7 @@ class Service:
         while not (self._finished or self._lifetime.stopping):
             self._listen()
             self._run_due_cycle()
+            self._flush()
         self._ground.close()
         if self._file:
             self._file.wait(0.5)
@@ -114,7 +119,7 @@ class Service:
                     break
                 if not self._take(links.receive(gps)):
                     break
-        if now_ns >= self._commands_ns or not self._ticks:
+        if now_ns >= self._commands_ns or (self._pacer.speed and not self._ticks):
             self._commands_ns = now_ns + COMMAND_PERIOD_NS
             for frame in links.receive(self._ground.socket):
                 if codec.peek(frame) == "command":
@@ -154,6 +159,8 @@ class Service:
                 now_ns = monotonic_ns()
                 shared = self._run.clock_id == links.clock_id() and 0 < message.due_ns <= now_ns
                 self._ticks = [(message.time_ns, message.due_ns if shared else now_ns)]
+                if not self._run.speed:
+                    self._run_due_cycle()
         elif isinstance(message, Welcome):
             self._join(message)
         elif isinstance(message, Bye):
@@ -179,7 +186,9 @@ class Service:
             log.info("joined a run", start=gpstime.iso(run.time_ns), speed=run.speed or "lockstep")
         self._run = run
         if not self._options.receiver or self._options.receiver.connected:
-            links.send(self._gps, [codec.encode(Done(time_ns=0))])
+            links.send(
+                self._gps, [codec.encode(Done(time_ns=0, batch=1 if self._flight.policy else LOCKSTEP_BATCH))]
+            )
 
     def _take_fixes(self, receiver: "ReceiverLink") -> None:
         for fix in receiver.take():
@@ -205,8 +214,7 @@ class Service:
             self._pacer.on_tick(time_ns, due_ns)
             if time_ns > last_ns:
                 self._cycle(time_ns, due_ns)
-            elif self._gps:
-                links.send(self._gps, [codec.encode(Done(time_ns=time_ns))])
+            self._done_ns = time_ns
             return
         wake_ns, now_ns = self._next_wake_ns(), monotonic_ns()
         if wake_ns is None:
@@ -228,28 +236,40 @@ class Service:
         flight.step(time_ns)
         outputs = flight.outputs()
         frames = self._outbox.stamp_all(outputs)
-        replies = [frames[outputs.index(flight.power)]] if flight.power else []
-        if paced and frames:
-            self._ground.send(frames)
-            frames = []
-        frames.append(self._outbox.stamp(flight.close(jitter_ns)))
-        if self._file and (data := flight.checkpoint_due()):
-            self._save(self._file, data, paced)
-        if self._gps:
-            links.send(self._gps, [*replies, codec.encode(Done(time_ns=time_ns))])
-        self._ground.send(frames)
+        self._for_ground += frames
+        if flight.power:
+            self._for_gps.append(frames[outputs.index(flight.power)])
+        if paced:  # the solution does not wait for its cycle's bookkeeping
+            self._send_to_ground()
+        data = self._file and flight.checkpoint_due()
+        self._for_ground.append(self._outbox.stamp(flight.close(jitter_ns)))
+        if self._file and data:
+            self._file.write(data, durable=0 < self._pacer.speed <= 1)
         for message in outputs:
             if message.type == "event":
                 assert isinstance(message, Event)
                 self._log(message)
 
-    def _save(self, file: CheckpointFile, data: bytes, paced: bool) -> None:
-        file.write(data, durable=paced)
-        if not 0 < self._pacer.speed <= 1:
-            file.wait(5.0)  # so that a run in simulated time resumes from the same checkpoint every time
-        if file.problem:
-            self._flight.events.report("checkpoint", self._flight.navigator.time_ns, file.problem)
-            file.problem = ""
+    def _send_to_ground(self) -> None:
+        if self._for_ground:
+            self._ground.send(self._for_ground)
+            self._for_ground = []
+
+    def _flush(self) -> None:
+        """After the cycles: send what they left, and tell the emulator that they are done."""
+        self._send_to_ground()
+        if self._file and self._file.problem:
+            self._flight.events.report("checkpoint", self._flight.navigator.time_ns, self._file.problem)
+            self._file.problem = ""
+        if self._done_ns:
+            if self._file and not 0 < self._pacer.speed <= 1:
+                self._file.wait(
+                    5.0
+                )  # so that a run in simulated time always resumes from the same checkpoint
+            self._for_gps.append(codec.encode(Done(time_ns=self._done_ns)))
+        if self._gps and self._for_gps:
+            links.send(self._gps, self._for_gps)
+        self._for_gps, self._done_ns = [], 0
 
     @staticmethod
     def _log(event: Event) -> None:

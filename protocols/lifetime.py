@@ -59,10 +59,9 @@ class Downlink:
         self, socket: links.Socket, role: Role, outbox: Outbox, lifetime: Lifetime, **about: Any
     ) -> None:
         self.socket, self.outbox, self._lifetime = socket, outbox, lifetime
-        self.hello = codec.encode(
-            Hello(role=role, boot_id=links.BOOT_ID, clock_id=links.clock_id(), sent=outbox.sent, **about)
-        )
-        self.lossless = False
+        hello = Hello(role=role, boot_id=links.BOOT_ID, clock_id=links.clock_id(), sent=outbox.sent, **about)
+        self.hello = codec.encode(hello)
+        self.lossless = self._asked = False
         links.send(socket, [self.hello])
 
     def send(self, frames: list[bytes]) -> None:
@@ -81,6 +80,12 @@ class Downlink:
             ):
                 return True
         return False
+
+    def keep_in_step(self) -> None:
+        """Wait for the logger to reach the last call of this, so that it never falls far behind."""
+        if self._asked:
+            self.await_reply(self.hello, "welcome", lambda: 0.0 if self._lifetime.stopping else GOODBYE_S)
+        self._asked = links.send(self.socket, [self.hello])
 
     def close(self) -> None:
         """Say how much was sent, and wait until the logger has it all."""

@@ -298,9 +298,17 @@ class Tick(Message):
 
 
 class Done(Message):
-    """The cycle at `time_ns` has run."""
+    """Every cycle up to `time_ns` has run.
+
+    With a `time_ns` of 0 it answers `welcome`: the sender is ready.
+    """
 
     type: Literal["done"] = "done"
+    batch: Annotated[int, Field(ge=1, le=1000)] = 1
+    """When ready: how many ticks it can take in one message in lockstep.
+
+    Above 1 promises no `power` commands.
+    """
 
 
 class Bye(Message):

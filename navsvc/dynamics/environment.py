@@ -14,7 +14,7 @@ import erfa
 import numpy as np
 import structlog
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.gpstime import DAY, EPOCH_MJD, HOUR, SECOND
 

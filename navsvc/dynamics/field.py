@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from navsvc.dynamics.vectors import Floats
+from navsvc.dynamics.arrays import Floats
 
 MAX_DEGREE = 120
 DATA = Path(__file__).parent / "data"

@@ -3,8 +3,8 @@
 import numpy as np
 
 from navsvc.dynamics import perturbations
+from navsvc.dynamics.earth import Earth, orbit_axes, to_fixed
 from navsvc.dynamics.field import GravityField, egm2008
-from navsvc.dynamics.frames import Earth, orbit_axes, to_fixed
 from navsvc.dynamics.gravity import GRAVITY, gravity, load_field
 from navsvc.dynamics.perturbations import MOON_MU, SUN_MU, density, radiation, solid_tide, third_body
 from navsvc.dynamics.vectors import Mat, Vec, cross, dot, norm, plus, times, unrotate

@@ -14,9 +14,10 @@ import math
 
 import numpy as np
 
+from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.field import MAX_DEGREE, GravityField
 from navsvc.dynamics.lanes import WIDTH, load_lanes, spread, store_lanes
-from navsvc.dynamics.vectors import Floats, Vec, dot, norm, plus, times
+from navsvc.dynamics.vectors import Vec, dot, norm, plus, times
 from navsvc.jit import Record, inner
 
 _BLOCKS = MAX_DEGREE // WIDTH + 1

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from navsvc.dynamics.vectors import Floats
+from navsvc.dynamics.arrays import Floats
 from navsvc.jit import inner
 
 WIDTH = 8

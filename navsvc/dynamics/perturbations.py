@@ -5,9 +5,10 @@ from functools import cache
 
 import numpy as np
 
+from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.field import DATA
 from navsvc.dynamics.frames import WGS84_FLATTENING, WGS84_RADIUS_M
-from navsvc.dynamics.vectors import Floats, Vec, dot, norm, plus, times
+from navsvc.dynamics.vectors import Vec, dot, norm, plus, times
 from navsvc.jit import inner
 
 SUN_MU = 1.3271244004127946e20

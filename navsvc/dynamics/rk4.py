@@ -7,10 +7,11 @@ Each row of them is a vector of lanes, so all columns advance at once.
 
 import numpy as np
 
+from navsvc.dynamics.arrays import Floats
+from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.forces import acceleration, frame_acceleration, gravity_gradient
-from navsvc.dynamics.frames import earth_at
 from navsvc.dynamics.lanes import WIDTH, load_lanes, spread, store_lanes
-from navsvc.dynamics.vectors import Floats, Vec, load, plus, store
+from navsvc.dynamics.vectors import Vec, load, plus, store
 from navsvc.jit import Record, inner
 
 DRAG_COLUMN, PUSH_COLUMN, COLUMNS = 6, 7, 16

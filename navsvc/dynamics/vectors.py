@@ -2,13 +2,9 @@
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
+from navsvc.dynamics.arrays import Floats
 from navsvc.jit import inner
 
-Floats = NDArray[np.float64]
-Times = NDArray[np.int64]
 Vec = tuple[float, float, float]
 Mat = tuple[Vec, Vec, Vec]
 """By rows."""

@@ -5,7 +5,7 @@ Every loop is bounded by a cap or by the size of a table. What does not fit wait
 
 import math
 
-from navsvc.dynamics.frames import earth_at
+from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.vectors import load, store
 from navsvc.estimation.history import admit, forget_past, mark, remove, retire, slot_at
 from navsvc.estimation.kalman import advance, copy, sane

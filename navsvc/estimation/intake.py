@@ -5,7 +5,7 @@ import struct
 
 import numpy as np
 
-from navsvc.dynamics.vectors import Floats
+from navsvc.dynamics.arrays import Floats
 from navsvc.estimation.measurements import LIGHT_MPS
 from navsvc.estimation.model import either
 from navsvc.estimation.records import (

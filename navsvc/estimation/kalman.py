@@ -8,10 +8,11 @@ dynamics and the measurement models.
 
 import math
 
+from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.frames import WGS84_RADIUS_M
 from navsvc.dynamics.lanes import WIDTH, add_scaled, load_lanes, set_scaled, spread, store_lanes
 from navsvc.dynamics.rk4 import DRAG_COLUMN, PUSH_COLUMN, rk4
-from navsvc.dynamics.vectors import Floats, Vec, load, norm, plus
+from navsvc.dynamics.vectors import Vec, load, norm, plus
 from navsvc.estimation.records import HEIGHTS
 from navsvc.jit import Record, inner
 

@@ -6,11 +6,13 @@ there; `_set_partials` turns those into the frame of the state.
 
 import math
 
+from navsvc.dynamics.arrays import Floats
+from navsvc.dynamics.earth import Earth, earth_at, to_fixed
 from navsvc.dynamics.forces import frame_acceleration
-from navsvc.dynamics.frames import WGS84_FLATTENING, Earth, earth_at, to_fixed
+from navsvc.dynamics.frames import WGS84_FLATTENING
 from navsvc.dynamics.gravity import gravity
 from navsvc.dynamics.lanes import WIDTH, spread, store_lanes
-from navsvc.dynamics.vectors import Floats, Vec, cross, dot, load, norm, plus, store, times, unrotate
+from navsvc.dynamics.vectors import Vec, cross, dot, load, norm, plus, store, times, unrotate
 from navsvc.estimation.kalman import condition, update
 from navsvc.estimation.records import (
     QUANTITY,

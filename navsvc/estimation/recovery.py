@@ -10,7 +10,7 @@ An error too small for the gate shows as innovations that lean one way; the cova
 
 import math
 
-from navsvc.dynamics.frames import earth_at, to_fixed, to_inertial
+from navsvc.dynamics.earth import earth_at, to_fixed, to_inertial
 from navsvc.dynamics.vectors import Vec, load, norm, plus, times, unrotate
 from navsvc.estimation.history import copy_measurement
 from navsvc.estimation.kalman import HIGHEST_SPEED_MPS, advance, begin, copy, sane

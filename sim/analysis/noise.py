@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from navsvc.dynamics.vectors import Floats
+from navsvc.dynamics.arrays import Floats
 from navsvc.estimation.records import ACCEPTED
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig

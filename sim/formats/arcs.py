@@ -14,7 +14,7 @@ import structlog
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.messages import MAX_OBSERVATIONS, Pseudorange, Ranges

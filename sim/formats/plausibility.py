@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 import structlog
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from sim.formats.reference import Frame

@@ -8,7 +8,7 @@ import erfa
 import numpy as np
 
 from navsvc.dynamics import environment, frames
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY, EPOCH_MJD, HOUR, SECOND

@@ -6,7 +6,7 @@ import numpy as np
 import structlog
 from numpy.typing import NDArray
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, WEEK, ns
 from protocols.values import Place, number

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols.errors import InputError
 from protocols.text import read_text
 from protocols.values import Place, number

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols.errors import InputError
 from protocols.values import Place
 from sim.formats import plausibility, reference

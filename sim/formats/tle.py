@@ -11,7 +11,7 @@ import structlog
 from numpy.typing import ArrayLike
 from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 
-from navsvc.dynamics.vectors import Floats
+from navsvc.dynamics.arrays import Floats
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols.gpstime import WEEK
 from sim.formats.almanac import AlmanacEntry
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from navsvc.jit import kernel
 from protocols.gpstime import ns
 from sim.receiver.settings import ReceiverSettings

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols.gpstime import ns
 from protocols.messages import Fix
 from sim.receiver.errors import Clock, Noise, outliers_m, reported

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from navsvc.dynamics.vectors import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times
 from protocols.messages import Fix, Pseudorange, Ranges
 from sim.formats.almanac import read_almanac
 from sim.receiver.constellation import EARTH_RATE_RADPS, Constellation, nominal

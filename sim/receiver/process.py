@@ -1,7 +1,8 @@
 """The GPS emulator as a process. It keeps the run's time, and sends the tick that starts each cycle.
 
-In lockstep it waits for each cycle to be done. Faster than real time it does the same, with a limit to
-its patience, and also waits for the clock. In real time it waits for the clock alone.
+In lockstep it waits for each cycle to be done; or for each batch of cycles, if the flight service sends
+nothing back that could change them. Faster than real time it waits for each cycle, with a limit to its
+patience, and also for the clock. In real time it waits for the clock alone.
 """
 
 import json
@@ -12,6 +13,7 @@ from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic_ns
+from typing import cast
 
 import structlog
 import zmq
@@ -20,7 +22,7 @@ from protocols import codec, links
 from protocols.errors import InputError, ProcessError
 from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Downlink, Lifetime, stop_collector
-from protocols.messages import Bye, Event, Hello, Message, Power, Tick, Welcome
+from protocols.messages import Bye, Done, Event, Hello, Message, Power, Tick, Welcome
 from protocols.outbox import Outbox, shared_counters
 from sim.harness.bench import Bench
 from sim.harness.faults import Item, ProcessFaults, ProcessState
@@ -82,11 +84,15 @@ class EmulatorProcess:
         self._faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
         self._for_ground: list[bytes] = []
         self._for_nav: deque[bytes] = deque(maxlen=HELD_FRAMES)
+        self._ticking: list[bytes] = []
         self._emulator = Emulator(bench, self._publish, self._resume_ns)
         self._nav: bytes | None = None
         self._nav_state: ProcessState = "up"
         self._ready = False
-        self._done_ns = self._now_ns = self._dropped = 0
+        self._done_ns = self._queued_ns = self._ticked_ns = self._now_ns = self._dropped = 0
+        self._batch = 1
+        # A batch would count as latency, so a limit on that is checked one cycle at a time.
+        self._may_batch = not options.speed and not any("latency" in key for key in scenario.budget.limits())
         self._welcome = Welcome(
             time_ns=bench.cycles[0],
             run_id=str(self._progress[_RUN_ID]),
@@ -112,23 +118,44 @@ class EmulatorProcess:
         self._await_peers()
         stop_collector()
         self._progress[_ORIGIN_NS] = self._progress[_ORIGIN_NS] or monotonic_ns() + SECOND // 100
-        for time_ns in cycles:
+        for count, time_ns in enumerate(cycles):
             if self._speed:
                 self._pace(time_ns)
             if self._lifetime.stopping:
                 break
             self._progress[_CYCLE_NS] = time_ns
             if time_ns in self._faults.cycles and time_ns != self._resume_ns:
+                self._settle()
                 self._strike(time_ns)
             self._advance(time_ns)
-            ticked = self._send_to_nav(time_ns)
+            if self._nav_state == "up":
+                self._queue_tick(time_ns)
+            if self._speed:  # the fix leaves before the truth is worked out
+                self._send_to_nav()
             if truth:
                 self._publish(truth)
-            self._send_to_ground()
             truth = next(truths, None)
-            if ticked and not 0 < self._speed <= 1:
-                self._await_done(time_ns)
+            if count % self._batch == 0:
+                self._exchange()
+        self._settle()
         self._finish()
+
+    def _exchange(self) -> None:
+        """Send a cycle or a batch, and wait until the others are close enough behind."""
+        earlier_ns = self._ticked_ns
+        self._send_to_nav()
+        self._send_to_ground()
+        if not 0 < self._speed <= 1:
+            self._await_done(earlier_ns if self._batch > 1 else self._ticked_ns)
+        if self._batch > 1:
+            self._ground.keep_in_step()
+
+    def _settle(self) -> None:
+        """Let the flight service finish all that it has been given."""
+        self._send_to_nav()
+        self._send_to_ground()
+        if not 0 < self._speed <= 1:
+            self._await_done(self._ticked_ns)
 
     def _await_peers(self) -> None:
         """The handshake: nothing is sent until the logger and the flight service are both there."""
@@ -162,7 +189,7 @@ class EmulatorProcess:
             if time_ns == cycle_ns:
                 break
             self._advance(time_ns)
-            self._send_to_nav(None)
+            self._send_to_nav()
             self._send_to_ground()
 
     def _present_ns(self) -> int:
@@ -187,22 +214,22 @@ class EmulatorProcess:
             if isinstance(message, Power):
                 self._emulator.switch(self._present_ns(), message)
 
-    def _send_to_nav(self, tick_ns: int | None) -> bool:
-        """Send what has arrived, and a tick after it.
+    def _queue_tick(self, time_ns: int) -> None:
+        due_ns = self._due_ns(time_ns) if 0 < self._speed <= 1 else monotonic_ns()
+        self._ticking += [*self._for_nav, codec.encode(Tick(time_ns=time_ns, due_ns=due_ns))]
+        self._for_nav.clear()
+        self._queued_ns = time_ns
 
-        False if the flight service is not there to take them.
-        """
+    def _send_to_nav(self) -> None:
         if 0 < self._speed <= 1 and not self._ready:
             self._hear(links.receive(self._socket))
-        if self._nav_state != "up" or not self._nav or not (tick_ns or self._for_nav):
-            return False
-        frames = [self._nav, *self._for_nav]
+        if self._nav_state != "up":
+            return
+        if self._nav and (self._ticking or self._for_nav):
+            links.send(self._socket, [self._nav, *self._ticking, *self._for_nav])
+            self._ticked_ns = self._queued_ns
+        self._ticking.clear()
         self._for_nav.clear()
-        if tick_ns:
-            due_ns = self._due_ns(tick_ns) if 0 < self._speed <= 1 else monotonic_ns()
-            frames.append(codec.encode(Tick(time_ns=tick_ns, due_ns=due_ns)))
-        links.send(self._socket, frames)
-        return True
 
     def _send_to_ground(self) -> None:
         if self._for_ground:
@@ -213,7 +240,8 @@ class EmulatorProcess:
         asked_ns = monotonic_ns()
         while self._done_ns < time_ns and not self._lifetime.stopping:
             if self._hear(links.receive(self._socket, wait=self._ready or not self._speed)):
-                self._send_to_nav(time_ns)  # it has just joined, and may have missed the tick
+                self._queue_tick(self._ticked_ns)  # it has just joined, and may have missed the tick
+                self._send_to_nav()
             elif self._done_ns < time_ns:
                 waited_ns = monotonic_ns() - asked_ns
                 if self._speed and (waited_ns > PATIENCE_NS or not self._ready):
@@ -242,6 +270,8 @@ class EmulatorProcess:
                 continue
             if message.type == "done":
                 self._nav, self._ready, joined = frames[0], True, joined or message.time_ns == 0
+                if message.time_ns == 0 and self._may_batch:
+                    self._batch = cast(Done, message).batch
                 if message.time_ns <= self._now_ns:
                     self._done_ns = max(self._done_ns, message.time_ns)
             elif isinstance(message, Hello):

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from navsvc.dynamics.arrays import Times
 from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf, sun_gcrf
-from navsvc.dynamics.vectors import Times
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
 from sim.formats.tables import TableOptions

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.frames import WGS84_RADIUS_M, gcrf_to_itrf
-from navsvc.dynamics.vectors import Floats, Times
 from protocols.gpstime import ns
 from sim.receiver.errors import NEVER_NS
 from sim.receiver.settings import ReceiverSettings

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
+from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.frames import WGS84_FLATTENING, WGS84_RADIUS_M, itrf_to_gcrf
-from navsvc.dynamics.vectors import Floats, Times
 from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity, Sighting, Tracking
 from sim.receiver.errors import NEVER_NS, SIGMA_RANGE

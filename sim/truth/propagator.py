@@ -6,9 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from navsvc.dynamics import environment
+from navsvc.dynamics.arrays import Floats, Times
+from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.forces import FORCES, acceleration, gravity_field, load_forces
-from navsvc.dynamics.frames import earth_at, gcrf_to_itrf
-from navsvc.dynamics.vectors import Floats, Times, load, norm, plus, store
+from navsvc.dynamics.frames import gcrf_to_itrf
+from navsvc.dynamics.vectors import load, norm, plus, store
 from navsvc.jit import Record, allocate, kernel
 from navsvc.settings import SpacecraftSettings
 from protocols.errors import InputError
