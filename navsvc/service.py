@@ -62,7 +62,11 @@ class Service:
         context, security = zmq.Context(), options.security
         self._gps = links.connect(context, options.gps, "nav", security) if options.gps else None
         self._ground = Downlink(
-            links.connect(context, options.ground, "nav", security), "nav", self._outbox, lifetime
+            links.connect(context, options.ground, "nav", security),
+            "nav",
+            self._outbox,
+            lifetime,
+            speed=0 if self._gps else options.speed,
         )
         self._file = CheckpointFile(options.checkpoint) if options.checkpoint else None
         self._poller = zmq.Poller()

@@ -91,7 +91,7 @@ class FilterSettings(ForceSettings):
     """Spin about the true pole, not the Earth-fixed z axis."""
     uniform_earth: UniformEarth | None = None
 
-    acceleration_noise_m2ps3: Amount = 1e-11
+    acceleration_noise_m2ps3: Amount = 2e-11
     """Density of white acceleration noise on each axis."""
     omitted_gravity_noise: bool = True
     """Add the noise that the gravity terms left out of the model amount to, at the present height."""
@@ -107,7 +107,7 @@ class FilterSettings(ForceSettings):
     """Prior sigma of the estimated drag scale; 0 leaves it out."""
     drag_variation: Amount = 0.1
     """Share of the estimated drag by which it may wander in an orbit."""
-    empirical_sigma_mps2: Amount = 5e-8
+    empirical_sigma_mps2: Amount = 3e-8
     """Sigma of Gauss-Markov radial, along-track and cross-track accelerations; 0 leaves them out."""
     empirical_time: PositiveDuration = 3000.0
     """Their correlation time."""

@@ -267,7 +267,7 @@ class Hello(Message):
     sent: dict[Text, Count] = {}
     """The `seq` at which each of the sender's streams starts; 0 if left out."""
     speed: Annotated[float, Field(ge=0)] = 0.0
-    """From the emulator to the logger: as in `welcome`."""
+    """To the logger, from whichever process keeps the run's time: as in `welcome`."""
     scenario: str = ""
     """From the emulator to the logger: the resolved scenario as TOML, if it fits."""
 

@@ -20,7 +20,7 @@ OMITTED_DEGREES = 240
 # A fix always has some noise of its own, and no state is ever known exactly.
 MOST_CORRELATED = 0.999
 # Omitted gravity is not white: its resonant terms add up over an orbit.
-OMITTED_MARGIN = 3.0
+OMITTED_MARGIN = 1.5
 
 T = TypeVar("T")
 

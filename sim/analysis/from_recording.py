@@ -82,7 +82,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
     `ledgers` has each sender's own counts, for one that died before its goodbye.
     """
     folder, collector, accounts = Path(folder), Collector(), _Accounts()
-    scenario, keep_every, clocks = None, 1, {}
+    scenario, keep_every, speed, clocks = None, 1, 0.0, {}
     shared_clock, counts, following = False, Counter[tuple[str, str]](), accounts.next
     try:
         for entry in recording.read(folder):
@@ -99,6 +99,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
                 scenario = scenario or from_toml(note["toml"], f"the scenario in {folder / recording.NAME}")
             elif entry.kind in ("hello", "logger"):
                 clocks[note.get("role", "ground")] = note["clock_id"]
+                speed = speed or float(note.get("speed", 0))
                 # A fix that came through a serial port is stamped by the flight service.
                 senders = ["nav"] if "gps" not in clocks or (scenario and scenario.serial) else ["gps"]
                 shared_clock = all(clocks.get(role) == clocks.get("ground", "?") for role in senders)
@@ -120,4 +121,5 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
     accounts.recorded.update({f"/{role}/{kind}": count for (role, kind), count in counts.items()})
     data = collector.finish(scenario or Scenario())
     data.sent, data.recorded, data.keep_every = accounts.sent(), accounts.recorded, keep_every
+    data.speed = speed
     return data

@@ -88,6 +88,8 @@ class RunData:
     """By topic, as each sender counted; empty if nothing was recorded."""
     recorded: Counter[str]
     solution_sha256: str
+    speed: float = 0.0
+    """Simulated seconds in a real one; 0 for lockstep and one-process runs."""
     keep_every: int = 1
     """Above 1, the recording was thinned and the tables with it."""
 

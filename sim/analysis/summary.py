@@ -105,6 +105,7 @@ def _timing(data: RunData, after_ns: int) -> Summary:
     compute = compute_us(data, health)
     return {
         "cycles": len(health) or len(_since(data.solutions, after_ns)),
+        "speed": data.speed or None,
         "solutions": len(_since(data.solutions, after_ns)),
         "deadline_misses": health["misses"].sum() if len(health) else None,
         "compute_us": _spread(compute) if compute.any() else None,

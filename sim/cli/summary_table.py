@@ -89,7 +89,11 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         ("serial_delay_s", "Serial delay", "s"),
     ):
         if key in timing:
-            yield label, _figures(timing[key], unit)
+            unpaced = key == "latency_us" and "speed" not in timing
+            yield (
+                label,
+                _figures(timing[key], unit) + " (unpaced: use --speed 1 for a flight figure)" * unpaced,
+            )
     if "latency_us" not in timing and "messages" in summary and timing["solutions"]:
         yield "Latency", "unknown: no fix was stamped on the logger's clock"
     if (processor := timing.get("processor")) and processor["cpu_slowdown"] != 1:

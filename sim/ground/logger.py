@@ -80,9 +80,8 @@ class Logger:
                 self.speed = message.speed
                 if message.scenario and not self.scenario:
                     self._adopt(from_toml(message.scenario, "the emulator's scenario"))
-            self.writer.note(
-                "hello", {"role": role, "clock_id": message.clock_id, "sent": json.dumps(message.sent)}
-            )
+            about = {"role": role, "clock_id": message.clock_id, "speed": str(message.speed)}
+            self.writer.note("hello", about | {"sent": json.dumps(message.sent)})
 
     def accept(self, role: str, message: Message, frame: bytes, now_ns: int) -> None:
         """Take a valid message of a numbered stream."""
