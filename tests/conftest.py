@@ -15,3 +15,11 @@ def flight_data():
     if not folder:
         pytest.skip("NAVSIM_FLIGHT_DATA does not name the folder of public flight data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def egm96(tmp_path_factory):
+    """The gravity field of the reference values, as an ICGEM file."""
+    import orekit
+
+    return orekit.write_egm96(tmp_path_factory.mktemp("gravity") / "egm96.gfc")
