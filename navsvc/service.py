@@ -33,6 +33,8 @@ IDLE_MS = 50
 LOCKSTEP_BATCH = 64
 HELLO_PERIOD_NS = SECOND // 2
 COMMAND_PERIOD_NS = SECOND // 100
+BYE_PATIENCE_NS = 3 * SECOND
+"""After the run's last cycle, how long it waits for a silent emulator."""
 MAX_BATCHES = 1000
 """Read from a socket before the time is looked at again."""
 CLOCK_STEP_NS = 30 * SECOND
@@ -105,6 +107,7 @@ class Service:
         if last_ns < 0:
             return None if self._gps or self._pacer.wake_ns(0) is None else 0
         if self._run and last_ns >= self._run.end_ns:
+            self._finished |= monotonic_ns() - self._heard_ns > BYE_PATIENCE_NS
             return None
         return self._pacer.wake_ns(last_ns + self._pacer.period_ns)
 

@@ -123,7 +123,12 @@ def _nearest_key(model: type[Settings], key: str) -> str:
     def likeness(valid: str) -> float:
         valid_table, _, valid_name = valid.rpartition(".")
         alike = difflib.SequenceMatcher(None, name.lower(), valid_name).ratio()
-        return alike + 0.2 * (valid_table == table) + 0.2 * (name in valid_name)
+        return (
+            alike
+            + 0.2 * (valid_table == table)
+            + 0.2 * (name in valid_name)
+            + 0.01 * (valid_table == "filter")
+        )
 
     return max(keys(model), key=likeness)
 

@@ -29,6 +29,7 @@ from navsvc.jit import Record, inner, kernel
 from protocols.gpstime import SECOND
 
 CHALLENGE_UPDATES = 3
+CLEAR_TEST_RATIO = 4.0
 SETTLING_FIXES = 10
 REFUSALS_TO_DEGRADE = 3
 # Ranges and sightings that give no fix cannot feed the challenger, so refusing them widens the estimate.
@@ -109,7 +110,8 @@ def _judge(nav: Record, slot: Record, now_ns: int, step_limit: int) -> bool:
         if nav.refusals == 0:
             nav.doubt_since_ns = measurement.time_ns
         if measurement.fix_size:
-            outcome = challenge(nav, measurement, step_limit, nav.reports[nav.report_count + 1])
+            clearly_off = report.test_ratio > CLEAR_TEST_RATIO
+            outcome = challenge(nav, measurement, clearly_off, step_limit, nav.reports[nav.report_count + 1])
             if outcome == WAITING:
                 return False
             if outcome == CONVINCED:

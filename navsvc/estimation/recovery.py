@@ -20,6 +20,8 @@ from protocols.gpstime import HOUR, SECOND
 
 WAITING, UNCONVINCED, CONVINCED = range(3)
 FIXES_TO_RESET = 5
+# Fixes that only just fail the gate are more often a spell of poor geometry, so they must last longer.
+MARGINAL_PATIENCE = 3
 MISSES_TO_RESTART = 3
 LONE_FIX_LIFE_NS = 3 * HOUR
 # Two positions give a velocity by a circular arc, for a quarter of an orbit at most.
@@ -62,7 +64,7 @@ def _set_moving(nav: Record, v: Vec, sigma_mps: float, report: Record) -> None:
 
 
 @inner
-def challenge(nav: Record, fix: Record, step_limit: int, report: Record) -> int:
+def challenge(nav: Record, fix: Record, clearly_off: bool, step_limit: int, report: Record) -> int:
     """Offer the challenger a fix. WAITING means that it needs steps of a later cycle to reach it."""
     model, challenger = nav.model, nav.challenger
     span_ns = abs(fix.time_ns - challenger.last_ns)
@@ -99,7 +101,9 @@ def challenge(nav: Record, fix: Record, step_limit: int, report: Record) -> int:
     challenger.fixes, challenger.misses, challenger.last_ns = challenger.fixes + 1, 0, fix.time_ns
     confirmed = challenger.fixes >= (2 if challenger.first.fix_size == 6 else 3)
     outnumbers = challenger.fixes > nav.support
-    persists = challenger.fixes >= FIXES_TO_RESET and fix.time_ns - nav.doubt_since_ns >= nav.reset_after_ns
+    patience = 1 if clearly_off else MARGINAL_PATIENCE
+    doubted_ns = fix.time_ns - nav.doubt_since_ns
+    persists = challenger.fixes >= patience * FIXES_TO_RESET and doubted_ns >= patience * nav.reset_after_ns
     return CONVINCED if confirmed and (not nav.started or outnumbers or persists) else UNCONVINCED
 
 
