@@ -109,14 +109,15 @@ def test_cycles_leave_no_garbage_and_memory_stays_flat(fixes):
                 codec.encode(message)
             flight.checkpoint_due()
 
-    run(fixes[:2100])  # until Python's lists of spare objects are full
+    run(fixes[:100])
     gc.collect()
     gc.disable()
-    tracemalloc.start()
     try:
-        run(fixes[2100:2200])
+        run(fixes[100:2200])  # until Python's lists of spare objects are full again
+        tracemalloc.start()
+        run(fixes[2200:2300])
         before = tracemalloc.get_traced_memory()[0]
-        run(fixes[2200:])
+        run(fixes[2300:])
         grown = tracemalloc.get_traced_memory()[0] - before
         assert gc.collect() == 0
     finally:
