@@ -1,0 +1,137 @@
+"""A sweep or a plan as a table for the terminal."""
+
+import json
+from typing import Any
+
+from protocols.settings import format_duration
+from sim.cli.summary_table import number
+
+Result = dict[str, Any]
+LEAST_SOLVED = 0.95
+
+
+def _value(value: Any) -> str:
+    return value if isinstance(value, str) else "unset" if value is None else json.dumps(value)
+
+
+def label(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={_value(value)}" for key, value in settings.items()) or "the scenario"
+
+
+def _print_table(rows: list[list[str]]) -> None:
+    """Without the columns that have nothing under their heading."""
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _figure(flown: Result, name: str, scale: float = 1.0) -> str:
+    figure = flown["figures"].get(name)
+    if not figure:
+        return ""
+    half = max(figure["high"] - figure["mean"], figure["mean"] - figure["low"]) if "high" in figure else 0
+    spread = f" +-{number(float(f'{scale * half:.2g}'))}" if half > 1e-9 * figure["mean"] else ""
+    return number(scale * figure["mean"]) + spread
+
+
+def _met(flown: Result) -> str:
+    checked = flown["runs"] and flown["runs"][0]["budget"]["checks"]
+    return f"{flown['runs_within_budget']}/{len(flown['runs'])}" if checked else ""
+
+
+def _remark(case: Result) -> str:
+    if "error" in case:
+        return "FAILED"
+    solved = case["figures"]["solution_fraction"]["min"]
+    if not solved:
+        return "a run has no solution"
+    return f"a run has a solution for only {solved:.0%} of the time" if solved < LEAST_SOLVED else ""
+
+
+def print_sweep(result: Result) -> None:
+    cases, error = result["cases"], result["error_figure"]
+    errors = dict.fromkeys(("position_error_rms_m", error, "position_error_max_m"))
+    headings = [f"{name.split('_')[2]} error m" for name in errors]
+    rows = [[*result["varied"], "on %", "energy Wh", *headings, "NEES", "in budget", "front", "filter", ""]]
+    rows += [
+        [
+            *map(_value, case["settings"].values()),
+            _figure(case, "on_fraction", 100),
+            *(_figure(case, name) for name in ("energy_wh", *errors, "nees_position")),
+            _met(case),
+            "*" * (case["on_front"] and len(cases) > 1),
+            case.get("consistency", {}).get("verdict", ""),
+            _remark(case),
+        ]
+        for case in cases
+    ]
+    _print_table(rows)
+    if result["runs_per_case"] > 1:
+        print(f"\nMeans of {result['runs_per_case']} seeds, +- their {result['confidence']:.0%} intervals.")
+    if len(cases) > 1 and result["fronts"][error]:
+        print(f"* No other case has both less energy and less {error.split('_')[2]} error.")
+    for case in cases:
+        tests = case.get("consistency", {})
+        if tests and (len(cases) == 1 or "process_noise_scale" in tests):
+            found = "; ".join(
+                f"{name.upper()} {number(test['mean'])}, bounds {number(test['lower'])} to "
+                f"{number(test['upper'])}, {test['share_above'] + test['share_below']:.0%} of steps outside"
+                for name in ("nees", "nis")
+                if (test := tests.get(name))
+            )
+            print(f"\nWith {label(case['settings'])}, the filter is {tests['verdict']}: {found}.")
+            if "advice" in tests:
+                print(f"  {tests['advice']}")
+
+
+def _policy_row(name: str, flown: Result, limits: list[str]) -> list[str]:
+    worst = [
+        [
+            check.get("value")
+            for run in flown["runs"]
+            for check in run["budget"]["checks"]
+            if check["name"] == key
+        ]
+        for key in limits
+    ]
+    return [
+        name,
+        _figure(flown, "on_fraction", 100),
+        _figure(flown, "energy_wh"),
+        _figure(flown, "mean_power_w", 1e3),
+        *("none" if None in values else number(max(values)) for values in worst),
+        _met(flown),
+    ]
+
+
+def _periodic(schedule: Result) -> str:
+    on, off = (format_duration(schedule[key]) for key in ("on_s", "off_s"))
+    return f"on {on}, off {off}" if schedule["off_s"] else "always on"
+
+
+def print_plan(result: Result) -> None:
+    limits = [name for name in result["limits"] if "_error_" in name]
+    flown = [(f"{_periodic(one)} (rejected)", one) for one in result["failed_confirmations"]]
+    if result["feasible"]:
+        flown.append((_periodic(result), result["confirmation"]))
+        print(f"The cheapest schedule found that meets the budget: {_periodic(result)}")
+    else:
+        print(f"No schedule meets the budget: {result['reason']}")
+    if loop := result["closed_loop"]:
+        flown.append((f"closed loop at {number(loop['error_bound_m'])} m", loop))
+    if flown:
+        print()
+        headings = [f"worst {name} (limit {result['limits'][name]:g})" for name in limits]
+        rows = [_policy_row(name, one, limits) for name, one in flown]
+        _print_table([["", "on %", "energy Wh", "mean mW", *headings, "in budget"], *rows])
+    if result["feasible"]:
+        margin, seeds = result["margin"], result["confirmation"]["seeds"]
+        print(f"\nThese are seeds {seeds[0]} to {seeds[-1]}, which the search did not use.")
+        if result["off_s"]:
+            print(
+                f"With the safety margin, the worst of its {margin['whole_runs']} whole runs and "
+                f"{margin['starts']} starts takes {margin['load']:.0%} of {margin['limited_by']}."
+            )
+        else:
+            print("No schedule that switches the receiver off has the safety margin.")

@@ -1,0 +1,91 @@
+"""What a study asks of a worker: a truth, or one flight on it."""
+
+import pickle
+import time
+from functools import lru_cache
+
+from navsvc.flight import warm_up
+from navsvc.jit import announce_compiling, cache_folder
+from navsvc.settings import FlightConfig, PolicySettings
+from protocols import gpstime
+from protocols.errors import InputError
+from sim.analysis import consistency
+from sim.analysis.summary import Summary, summarise
+from sim.harness.bench import Truth, prepare
+from sim.harness.in_process import Flightplan, simulate
+from sim.scenario import Scenario
+from sim.scenario_file import changed
+from sim.truth.orbit import DEFAULT_START, true_orbit
+
+UNMEASURED = ("latency_p99_us", "latency_max_us", "messages_lost_max")
+"""Limits on the links between the processes, which a flight in one process does not have."""
+QUICK_RATES_HZ = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+
+Flown = tuple[Summary, consistency.Samples]
+
+
+def load_kernels(closed_loop: bool = False) -> None:
+    """Compile or load the flight kernels, so that workers find them in the cache."""
+    announce_compiling()
+    policy = PolicySettings(error_bound_m=1.0) if closed_loop else None
+    warm_up(FlightConfig(policy=policy), gpstime.parse(DEFAULT_START, "UTC"))
+
+
+def load_cached_kernels() -> None:
+    """Get ready while the parent is busy with the truth, but leave any compiling to it."""
+    if any(cache_folder().glob("*/cycle.cycle-*.nbc")):
+        load_kernels()
+
+
+def without_limits(scenario: Scenario, names: tuple[str, ...]) -> tuple[Scenario, list[str]]:
+    """The scenario less some limits, and those of them that it had."""
+    had = [name for name in names if name in scenario.budget.limits()]
+    budget = scenario.budget.model_copy(update=dict.fromkeys(had))
+    return scenario.model_copy(update={"budget": budget}), had
+
+
+def with_seed(scenario: Scenario, seed: int) -> Scenario:
+    return scenario.model_copy(update={"seed": seed})
+
+
+def quickened(scenario: Scenario) -> Scenario:
+    """A stand-in for searches: it fuses the same measurements, in as few cycles as the caps allow."""
+    settings, receiver = scenario.filter, scenario.receiver
+    noise_follows_rate = (
+        settings.step_position_variance_m2
+        or settings.step_velocity_variance_m2ps2
+        or settings.held_acceleration_variance_m2ps4
+    )
+    if noise_follows_rate or scenario.log or scenario.schedule.error_bound_m or scenario.stations:
+        return scenario
+    updates_hz = receiver.rate_hz * (receiver.channels if receiver.output == "pseudoranges" else 1)
+    room = min(scenario.service.max_updates, scenario.service.max_steps, scenario.service.max_messages) / 2
+    for rate_hz in QUICK_RATES_HZ:
+        if updates_hz / room <= rate_hz < settings.rate_hz:
+            try:
+                return changed(scenario, {"filter.rate_hz": rate_hz})
+            except InputError:
+                continue  # too many steps for one cycle
+    return scenario
+
+
+def packed_truth(scenario: Scenario) -> bytes:
+    """Pickled once, however many flights share it. A log brings its own."""
+    return b"" if scenario.log else pickle.dumps(true_orbit(scenario))
+
+
+@lru_cache(maxsize=2)
+def unpacked(truth: bytes) -> Truth:
+    result: Truth = pickle.loads(truth)
+    return result
+
+
+def fly(scenario: Scenario, truth: bytes) -> Flown:
+    began_s = time.monotonic()
+    if scenario.log:
+        from sim.harness.log_run import plan_log
+
+        data = simulate(plan_log(scenario)[0])
+    else:
+        data = simulate(Flightplan.of(prepare(scenario, unpacked(truth))))
+    return summarise(data, time.monotonic() - began_s), consistency.sample(data)
