@@ -1,8 +1,13 @@
 """What a benchmark returns, and the way that each takes its timings."""
 
+import json
+import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 NAVSIM = [sys.executable, "-m", "sim.cli.main"]
 
@@ -38,3 +43,15 @@ def best_of(rounds: int, *timers: Callable[[], float]) -> list[float]:
     """
     results = [[timer() for timer in timers] for _ in range(rounds)]
     return [min(column) for column in zip(*results, strict=True)]
+
+
+def navsim(*words: object) -> tuple[float, Any]:
+    """The seconds that a command takes, and its JSON. Its results go to a folder that is then removed."""
+    with tempfile.TemporaryDirectory() as folder:
+        began_s = time.monotonic()
+        done = subprocess.run(
+            [*NAVSIM, *map(str, words), "--json", "--out", folder], capture_output=True, text=True
+        )
+        if done.returncode > 1:
+            sys.exit(done.stderr)
+        return time.monotonic() - began_s, json.loads(done.stdout)

@@ -146,9 +146,9 @@ class Flight:
                 self.drop("unexpected", f"this flight service takes no {kind} message")
 
     def _report_verdicts(self, time_ns: int) -> None:
-        for report in self.navigator.reports():
-            if report[2] >= RESET:
-                self.events.report(VERDICTS[report[2]], time_ns)
+        for verdict in self.navigator.verdicts():
+            if verdict >= RESET:
+                self.events.report(VERDICTS[verdict], time_ns)
         if self.navigator.widenings:
             self.events.report("widened", time_ns)
         if self.navigator.losses:

@@ -55,6 +55,7 @@ class Navigator:
         self._record = record = self._memory[0]
         self._bytes = memoryview(self._memory.view(np.uint8))
         self._reports = memoryview(record["reports"].view(np.uint8))
+        self._verdicts = self._reports.cast("q")[2 :: records.REPORT.itemsize // 8]
         self.model = Model(record["model"], config)
         self._intake = Intake(record["intake"], config)
         self._arrivals = self._covered_ns = 0
@@ -141,11 +142,14 @@ class Navigator:
             fix_sent_ns=self.fix_sent_ns,
         )
 
+    def verdicts(self) -> "memoryview[int]":
+        """The verdict of each measurement that the last cycle judged, as an index into `VERDICTS`."""
+        return self._verdicts[: self.judged]
+
     def reports(self) -> Iterator[tuple[Any, ...]]:
         """`innovations` as bare tuples: kind, time, verdict, size, dof, refused, NIS, test ratio, 24
         places for residuals, and a fix's six whitened innovations."""
-        for at in range(self.judged):
-            yield _REPORT.unpack_from(self._reports, at * records.REPORT.itemsize)
+        return _REPORT.iter_unpack(self._reports[: self.judged * _REPORT.size])
 
     def innovations(self) -> list[Innovation]:
         """What became of each measurement that the last cycle judged."""

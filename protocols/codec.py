@@ -1,10 +1,10 @@
 """Messages to and from the wire: one msgpack map each, validated on receipt."""
 
 import re
-from typing import Any, Literal
+from typing import Literal
 
 import msgpack
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from protocols.messages import MESSAGE_TYPES, PROTOCOL_VERSION, Message
 
@@ -23,12 +23,12 @@ class DecodeError(ValueError):
         self.reason = reason
 
 
-def _fields(part: BaseModel) -> dict[str, Any]:
-    return part.__dict__
+# With a built-in as its hook, a call never lets another thread in, so one packer serves all.
+_pack = msgpack.Packer(default=vars).pack
 
 
 def encode(message: Message) -> bytes:
-    frame: bytes = msgpack.packb(message.__dict__, default=_fields, buf_size=1024)
+    frame: bytes = _pack(message.__dict__)
     return frame
 
 

@@ -14,11 +14,11 @@ import structlog
 from mcap import records
 from mcap.exceptions import McapError
 from mcap.stream_reader import StreamReader, get_chunk_data_stream
-from mcap.writer import IndexType, Writer
 from zstandard import ZstdError
 
 from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES
+from sim.ground.mcap_writer import MAGIC, McapWriter
 
 NAME = "recording.mcap"
 FORMAT_VERSION = 1
@@ -49,33 +49,17 @@ def _schema(kind: str) -> bytes:
 class RecordingWriter:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._file = path.open("xb")
-        self._writer = Writer(self._file, index_types=IndexType.CHUNK | IndexType.METADATA)
-        self._writer.start(profile="", library="navsim")
+        self._writer = McapWriter(path)
         self._channels: dict[tuple[str, str], int] = {}
+        self.note, self.flush, self.close = self._writer.add_metadata, self._writer.flush, self._writer.close
         self.note("navsim", {"format_version": str(FORMAT_VERSION)})
-        self.flush()
-
-    def note(self, name: str, values: dict[str, str]) -> None:
-        """Add metadata, after all messages so far."""
-        self._writer.flush()
-        self._writer.add_metadata(name, values)
 
     def add(self, role: str, kind: str, seq: int, received_ns: int, time_ns: int, frame: bytes) -> None:
         channel = self._channels.get((role, kind))
         if channel is None:
-            schema = self._writer.register_schema(f"navsim.{kind}", "jsonschema", _schema(kind))
-            channel = self._channels[role, kind] = self._writer.register_channel(
-                f"/{role}/{kind}", "msgpack", schema
-            )
-        self._writer.add_message(channel, received_ns, frame, time_ns, seq & 0xFFFFFFFF)
-
-    def flush(self) -> None:
-        self._writer.flush()
-
-    def close(self) -> None:
-        self._writer.finish()
-        self._file.close()
+            channel = self._writer.add_channel(f"/{role}/{kind}", f"navsim.{kind}", _schema(kind))
+            self._channels[role, kind] = channel
+        self._writer.add_message(channel, seq, received_ns, time_ns, frame)
 
 
 def parts(folder: Path) -> list[Path]:
@@ -94,7 +78,7 @@ def is_whole(folder: Path) -> bool:
     """Whether the recording is one file that was closed."""
     with (folder / NAME).open("rb") as file:
         file.seek(max(file.seek(0, 2) - 8, 0))
-        return file.read() == b"\x89MCAP0\r\n" and len(parts(folder)) == 1
+        return file.read() == MAGIC and len(parts(folder)) == 1
 
 
 def _chunk_entries(chunk: records.Chunk, topics: dict[int, list[str]]) -> Iterator[Entry]:
@@ -109,7 +93,8 @@ def _chunk_entries(chunk: records.Chunk, topics: dict[int, list[str]]) -> Iterat
         if opcode == _MESSAGE_OPCODE:
             channel, seq, received_ns, time_ns = _MESSAGE.unpack_from(data, at)
             role, kind = topics[channel]
-            yield Entry(role, kind, seq, received_ns, time_ns, data[at + _MESSAGE.size : at + length])
+            frame = data[at + _MESSAGE.size : at + length]
+            yield tuple.__new__(Entry, (role, kind, seq, received_ns, time_ns, frame))
         elif opcode == _CHANNEL_OPCODE:
             channel, _, topic_size = struct.unpack_from("<HHI", data, at)
             topics[channel] = data[at + 8 : at + 8 + topic_size].decode().split("/")[1:]

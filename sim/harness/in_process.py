@@ -1,5 +1,7 @@
 """The whole bench in one process, stepping the same objects that the three processes wrap."""
 
+import contextlib
+import gc
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -107,23 +109,22 @@ class Collected:
         if not flight:
             return
         collector, navigator = self.collector, flight.navigator
-        time_ns = navigator.time_ns
+        time_ns, degree = navigator.time_ns, navigator.model.degree
+        times = 0, *flight.account()
         if navigator.has_solution:
             collector.rows.frombytes(navigator.row_bytes)
             collector.solution(time_ns, navigator.mode)
         if navigator.judged:
-            for kind, when_ns, verdict, size, dof, refused, nis, ratio, *residuals in navigator.reports():
-                age_s = (time_ns - when_ns) / SECOND
-                collector.innovation(
-                    when_ns, kind - 1, verdict, age_s, dof, nis, ratio, residuals[:size], refused
-                )
+            for report in navigator.reports():
+                kind, when_ns, verdict, size, dof, refused, nis, ratio = report[:8]
+                age_s, residuals = (time_ns - when_ns) / SECOND, report[8 : 8 + size]
+                collector.innovation(when_ns, kind - 1, verdict, age_s, dof, nis, ratio, residuals, refused)
         for notice in flight.notices():
             if isinstance(notice, Event):
                 collector.events.append(notice)
             elif isinstance(notice, Ack):
                 collector.acks.append(notice)
-        work = flight.messages_read, navigator.updates, flight.backlog, navigator.model.degree
-        times = 0, *flight.account()
+        work = flight.messages_read, navigator.updates, flight.backlog, degree
         collector.health(time_ns, times, navigator.steps, flight.misses, work, navigator.mode)
         flight.misses = 0
         if flight.dropped:
@@ -139,6 +140,19 @@ def _true_states(truth: Ephemeris | None, times_ns: NDArray[np.int64]) -> Floats
     return states
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Cycles make no reference loops, and a collection in one would count as its compute time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def _fly(plan: Flightplan, sink: _Recorded | Collected, go_on: Callable[[int], bool] | None) -> int:
     """Returns the time of the last cycle. Stalls and kills act as they do in lockstep."""
     scenario, config = plan.scenario, plan.scenario.flight_config()

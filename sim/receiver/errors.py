@@ -6,7 +6,6 @@ import numpy as np
 from numpy.random import Generator
 
 from navsvc.dynamics.arrays import Floats, Times
-from navsvc.jit import kernel
 from protocols.gpstime import ns
 from sim.receiver.settings import ReceiverSettings
 
@@ -14,16 +13,6 @@ LIGHT_MPS = 299_792_458.0
 NEVER_NS = 2**63 - 1
 SIGMA_RANGE = 1e-6, 1e9
 """What a message may report: a noiseless receiver still needs a positive sigma."""
-
-
-@kernel
-def _gauss_markov(times_ns: Times, tau_s: float, path: Floats) -> None:
-    """Turn the standard normal rows after the first into the process that goes on from the first."""
-    for i in range(1, len(path)):
-        kept = math.exp((times_ns[i - 1] - times_ns[i]) * 1e-9 / tau_s)
-        fresh = math.sqrt(1 - kept * kept)
-        for j in range(path.shape[1]):
-            path[i, j] = kept * path[i - 1, j] + fresh * path[i, j]
 
 
 class _Path:
@@ -58,7 +47,9 @@ class Noise:
         if self._path is None:
             return white
         self._path.restart(times_ns, self._rng)
-        _gauss_markov(self._path.times_ns, self._tau_s, self._path.values)
+        from sim.receiver.markov import gauss_markov  # white noise needs no numba
+
+        gauss_markov(self._path.times_ns, self._tau_s, self._path.values)
         noise: Floats = self._white * white + self._correlated * self._path.values[1:]
         return noise
 

@@ -1,0 +1,23 @@
+"""A 1 Hz day over three processes, from the command to its summary, beside the bare messages."""
+
+from collections.abc import Iterator
+
+from benchmarks import bare
+from benchmarks.rows import Row, navsim
+from navsvc.service import LOCKSTEP_BATCH
+
+CYCLES = 86_400
+WORK = "A 1 Hz day in lockstep, recorded, GPS on half the time"
+
+
+def _has_fix(cycle: int) -> bool:
+    return cycle % 1200 < 600
+
+
+def measure() -> Iterator[Row]:
+    words = "run", "wesam-2", "--set", "filter.preset=precise"
+    navsim(*words, "--duration", "10s")
+    ours_s = navsim(*words)[0]
+    yield Row(WORK, ours_s, "bare messages, a cycle at a time", bare.run(CYCLES, _has_fix)[0], "s", within=2)
+    batched_s = bare.run(CYCLES, _has_fix, batch=LOCKSTEP_BATCH)[0]
+    yield Row("The same", ours_s, "bare messages, batched as ours are", batched_s, "s")
