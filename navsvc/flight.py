@@ -8,7 +8,7 @@ from collections import deque
 from time import perf_counter_ns
 
 from navsvc import checkpoint
-from navsvc.estimation.records import RESET
+from navsvc.estimation.records import NOT_IN_ORBIT, RESET
 from navsvc.events import Events
 from navsvc.load import OVERHEAD_US, Shedder, filter_cost_us
 from navsvc.navigator import Navigator
@@ -148,7 +148,8 @@ class Flight:
     def _report_verdicts(self, time_ns: int) -> None:
         for verdict in self.navigator.verdicts():
             if verdict >= RESET:
-                self.events.report(VERDICTS[verdict], time_ns)
+                outlier = verdict == NOT_IN_ORBIT and self.navigator.has_solution  # and no receiver on a desk
+                self.events.report("gated" if outlier else VERDICTS[verdict], time_ns)
         if self.navigator.widenings:
             self.events.report("widened", time_ns)
         if self.navigator.losses:
@@ -193,6 +194,7 @@ class Flight:
                 self.events.report("deadline", navigator.time_ns, load + jitter_ns / self._period_ns)
         if self._may_shed:
             self._shed(load, self._load(filter_ns))
+        navigator.prepare(navigator.time_ns + self._period_ns)  # hourly work, done between cycles
         return self._read_ns - self._started_ns, filter_ns, ended_ns - self._filter_ns
 
     def _shed(self, load: float, filter_load: float) -> None:

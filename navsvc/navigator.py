@@ -126,6 +126,8 @@ class Navigator:
 
     def prepare(self, time_ns: int) -> None:
         """Tabulate the Earth, Sun and Moon around a time. `step` does so when it must, once an hour."""
+        if self._covered_ns - HOUR <= time_ns < self._covered_ns:
+            return
         self._covered_ns = self.model.cover(time_ns - HOUR, time_ns + 2 * HOUR) - 2 * HOUR
 
     def solution(self) -> Solution | None:

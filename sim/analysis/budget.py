@@ -34,7 +34,7 @@ class BudgetSettings(Settings):
     nees_position_min: Limit = None
     """The least that it may be."""
     within_3sigma_min: Annotated[float, Field(ge=0, le=1)] | None = None
-    """The least share of cycles with every axis within 3 sigma."""
+    """The least share of errors, axis by axis, within 3 sigma."""
     fix_age_max_s: Limit = None
     """On the age of a measurement when it is used."""
     latency_p99_us: Limit = None

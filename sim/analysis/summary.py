@@ -69,9 +69,10 @@ def _consistency(solutions: Table, innovations: Table) -> Summary:
     tested = innovations[(innovations["verdict"] == VERDICTS.index("accepted")) & (innovations["dof"] > 0)]
     result: Summary = {}
     if scored.any():
-        within = (np.abs(solutions["error"][:, :3]) <= 3 * solutions["sigma_m"]).all(axis=1)
+        within = (np.abs(solutions["error"][:, :3]) <= 3 * solutions["sigma_m"])[scored]
         result["nees_position"] = _known(solutions["nees_position"]).mean()
-        result["within_3sigma"] = within[scored].mean()
+        result["within_3sigma"] = within.mean()
+        result["within_3sigma_all_axes"] = within.all(axis=1).mean()
     if len(tested):
         result["nis"], result["nis_dof"] = tested["nis"].mean(dtype=np.float64), tested["dof"].mean()
     return result
@@ -240,11 +241,12 @@ def _warnings(data: RunData) -> list[str]:
         notes.append("there was never a fix, so there is no solution")
     elif not len(data.solutions):
         notes.append("there is no solution: the filter needs two fixes that agree, or three without velocity")
-    if grounded := int((verdicts == VERDICTS.index("not_in_orbit")).sum()):
+    grounded = int((verdicts == VERDICTS.index("not_in_orbit")).sum())
+    if grounded > len(verdicts) / 2:
         notes.append(f"{grounded} of {len(verdicts)} fixes are not in orbit: is the receiver on the ground?")
-    if len(verdicts) > 20 and (verdicts >= len(USED_VERDICTS)).mean() > 0.5 > grounded / len(verdicts):
+    elif len(verdicts) > 20 and (verdicts >= len(USED_VERDICTS)).mean() > 0.5:
         notes.append(
-            "most measurements were refused: check their times and the noise that the filter is told"
+            "most measurements were refused: check their times, and the noise that the filter is told"
         )
     return notes
 

@@ -46,7 +46,7 @@ def test_the_csv_has_the_contracted_columns_and_gives_the_summary_s_error(flown,
         summary["position_error_m"]["mean"], rel=1e-6
     )
     assert (np.abs(error) <= 3 * values[:, 6:]).all(axis=1).mean() == pytest.approx(
-        summary["consistency"]["within_3sigma"]
+        summary["consistency"]["within_3sigma_all_axes"]
     )
 
 
@@ -117,7 +117,9 @@ def test_the_noise_of_a_log_is_estimated(tmp_path, correlated):
     api.run(scenario, tmp_path, in_process=True)
     noise = estimate_noise(api.FlightConfig(), list(messages(tmp_path, Fix)))
     assert (noise["position_sigma_m"], noise["velocity_sigma_mps"]) == pytest.approx((7, 0.2), rel=0.12)
-    assert noise.get("correlated_fraction", 0) == pytest.approx(correlated, abs=0.12)  # the filter absorbs some
+    assert noise.get("correlated_fraction", 0) == pytest.approx(
+        correlated, abs=0.12
+    )  # the filter absorbs some
     assert 50 < noise.get("correlation_time", 100) < 200
 
 

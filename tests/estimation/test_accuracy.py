@@ -17,7 +17,7 @@ ORBITS = {
 
 
 def assert_honest(summaries):
-    assert np.mean([one["consistency"]["within_3sigma"] for one in summaries]) >= 0.97
+    assert np.mean([one["consistency"]["within_3sigma_all_axes"] for one in summaries]) >= 0.97
     assert 1 <= np.mean([one["consistency"]["nees_position"] for one in summaries]) <= 5
 
 
@@ -50,7 +50,7 @@ def test_the_precise_filter_is_accurate_and_honest_through_outages(request, orbi
 @pytest.mark.parametrize("degree", [8, 30])
 def test_a_lower_degree_stays_honest(degree):
     summary = score("wesam-5", **QUICK, filter__gravity_degree=degree)
-    assert summary["consistency"]["within_3sigma"] >= 0.97
+    assert summary["consistency"]["within_3sigma_all_axes"] >= 0.97
     assert summary["consistency"]["nees_position"] > 0.7
 
 
