@@ -1,12 +1,18 @@
 """Every event that the flight service can raise, and the throttle on them."""
 
+import queue
+import threading
+from contextvars import copy_context
 from typing import Literal
 
-from protocols.gpstime import SECOND
-from protocols.messages import Event
+import structlog
+
+from protocols.gpstime import SECOND, iso
+from protocols.messages import Event, Message
 
 BURST = 5
 REFILL_NS = 60 * SECOND
+LOG_QUEUE = 100
 
 EVENTS: dict[str, tuple[Literal["info", "warning", "error"], str]] = {
     "mode": ("info", "{} to {}"),
@@ -54,3 +60,26 @@ class Events:
         held = self._held.pop(name, 0)
         text = template.format(*values)[:900] + (f" ({held} more since the last report)" if held else "")
         self.pending.append(Event(time_ns=time_ns, name=name, severity=severity, text=text))
+
+
+class EventLog:
+    """Logs events from a thread, so that a blocked terminal cannot hold up a cycle.
+
+    When its queue is full, events are only in the telemetry.
+    """
+
+    def __init__(self) -> None:
+        self._queue: queue.SimpleQueue[Event] = queue.SimpleQueue()
+        threading.Thread(target=copy_context().run, args=(self._serve,), daemon=True).start()
+
+    def offer(self, messages: list[Message]) -> None:
+        for message in messages:
+            if message.type == "event" and isinstance(message, Event) and self._queue.qsize() < LOG_QUEUE:
+                self._queue.put(message)
+
+    def _serve(self) -> None:
+        log = structlog.get_logger()
+        while True:
+            event = self._queue.get()
+            write = log.warning if event.severity == "error" else log.info
+            write(event.text, name=event.name, gps=iso(event.time_ns))

@@ -16,13 +16,14 @@ import zmq
 
 from navsvc.checkpoint import CheckpointFile
 from navsvc.dynamics.environment import warn_past_tables
+from navsvc.events import EventLog
 from navsvc.flight import Flight, warm_up
 from navsvc.pacing import Pacer
 from navsvc.settings import FlightConfig
 from protocols import codec, gpstime, links
 from protocols.gpstime import SECOND
 from protocols.lifetime import Downlink, Lifetime, stop_collector
-from protocols.messages import Bye, Done, Event, Hello, Message, Tick, Welcome
+from protocols.messages import Bye, Done, Hello, Message, Tick, Welcome
 from protocols.outbox import Outbox
 from protocols.settings import validate
 
@@ -71,6 +72,7 @@ class Service:
             speed=0 if self._gps else options.speed,
         )
         self._file = CheckpointFile(options.checkpoint) if options.checkpoint else None
+        self._event_log = EventLog()
         self._poller = zmq.Poller()
         for socket in filter(None, (self._gps, self._ground.socket)):
             self._poller.register(socket, zmq.POLLIN)
@@ -252,10 +254,7 @@ class Service:
         self._for_ground.append(self._outbox.stamp(flight.close(jitter_ns)))
         if self._file and data:
             self._file.write(data, durable=0 < self._pacer.speed <= 1)
-        for message in outputs:
-            if message.type == "event":
-                assert isinstance(message, Event)
-                self._log(message)
+        self._event_log.offer(outputs)
 
     def _send_to_ground(self) -> None:
         if self._for_ground:
@@ -270,16 +269,8 @@ class Service:
             self._file.problem = ""
         if self._done_ns:
             if self._file and not 0 < self._pacer.speed <= 1:
-                self._file.wait(
-                    5.0
-                )  # so that a run in simulated time always resumes from the same checkpoint
+                self._file.wait(5.0)  # so that simulated time always resumes from the same checkpoint
             self._for_gps.append(codec.encode(Done(time_ns=self._done_ns)))
         if self._gps and self._for_gps:
             links.send(self._gps, self._for_gps)
         self._for_gps, self._done_ns = [], 0
-
-    @staticmethod
-    def _log(event: Event) -> None:
-        (log.warning if event.severity == "error" else log.info)(
-            event.text, name=event.name, gps=gpstime.iso(event.time_ns)
-        )
