@@ -3,6 +3,10 @@
 While the receiver is off, a forecast of the covariance runs ahead of the present by the time that the
 receiver may need for a first fix; when it passes the bound, the receiver goes on. It stays on for a
 least time of tracking, and then until a fresh forecast shows a useful time off.
+
+An allowance is paid out evenly, and a window begins only when there is credit to finish it: a search that
+is cut short yields nothing. Without an orbit nothing else is of use, so the first search may draw on the
+whole of the first day's. At no time has more been spent than the allowance for the days flown, or for one.
 """
 
 import math
@@ -19,11 +23,11 @@ MARGIN_NS = 5 * SECOND
 LEAST_OFF_NS = 60 * SECOND
 RETRY_NS = 10 * SECOND
 REPEAT_NS = 60 * SECOND
-"""Commands are repeated, in case one is lost."""
+"""In case a command is lost, it is repeated at doubling intervals from a second up to this."""
 LEAST_ON_S = 10.0
 LEAST_FIXES = 5
 FIRST_ADVANCE = 0.1
-"""Share of the first day's allowance that may be spent at once."""
+"""Share of what the first search leaves of the first day's allowance that may be spent at once."""
 
 
 class PowerPolicy:
@@ -34,10 +38,12 @@ class PowerPolicy:
         self.on = True
         self.spent_wh = 0.0
         self.start_ns = -1
-        self._last_ns = self._said_ns = self._off_ns = self._tracked_ns = self._retry_ns = (
-            self._reached_ns
-        ) = 0
-        self._forecasting = self._passed = False
+        self._last_ns = self._switched_ns = self._charged_ns = self._repeat_ns = 0
+        self._tracked_ns = self._retry_ns = self._reached_ns = self._wasted_ns = 0
+        self._forecasting = self._passed = self._stale = False
+        self._on_w = max(sheet.acquiring_power_w, sheet.tracking_power_w)
+        self._start_wh: float | None = None
+        """What had been spent when there first was an orbit."""
 
     def _lead_ns(self, off_ns: float) -> int:
         table = self._sheet.acquisition
@@ -48,13 +54,27 @@ class PowerPolicy:
         """A start is paid for whatever follows, so a slow one is worth a longer window."""
         if self._settings.min_on is not None:
             return ns(self._settings.min_on)
-        return max(ns(max(LEAST_ON_S, LEAST_FIXES / self._sheet.rate_hz)), self._lead_ns(math.inf) // 4)
+        return max(ns(max(LEAST_ON_S, LEAST_FIXES / self._sheet.rate_hz)), self._lead_ns(math.inf) // 16)
 
-    def _credit_wh(self, now_ns: int) -> float:
+    def _affords(self, span_ns: int, now_ns: int) -> bool:
         allowance_wh, days = self._settings.energy_allowance_wh_per_day, (now_ns - self.start_ns) / DAY
         if allowance_wh is None:
-            return math.inf
-        return allowance_wh * max(days, FIRST_ADVANCE + (1 - FIRST_ADVANCE) * days) - self.spent_wh
+            return True
+        advance_wh = allowance_wh
+        if self._start_wh is not None:
+            advance_wh = self._start_wh + FIRST_ADVANCE * (allowance_wh - self._start_wh)
+        paid_wh = max(allowance_wh * days, advance_wh + (allowance_wh - advance_wh) * min(days, 1))
+        # What the rest of the first day costs with the receiver off is already spoken for.
+        idle_wh = self._sheet.off_power_w * 24 * max(1 - days, 0) * (advance_wh / (allowance_wh or 1))
+        return self.spent_wh + idle_wh + self._on_w * span_ns / HOUR <= paid_wh
+
+    def _charge(self, now_ns: int, heard: bool) -> None:
+        """A receiver that is heard after it was told to go off has been on all along."""
+        off_w = self._sheet.off_power_w
+        self.spent_wh += off_w * (now_ns - self._last_ns) / HOUR
+        if self.on or heard:
+            self.spent_wh += max(self._on_w - off_w, 0) * (now_ns - self._charged_ns) / HOUR
+            self._charged_ns = now_ns
 
     def _passes_within(self, span_ns: int, now_ns: int) -> bool | None:
         """Whether the error would pass the bound within a span. None while the forecast is under way."""
@@ -74,8 +94,12 @@ class PowerPolicy:
             self._forecasting = False
             return navigator.mode != "recovering" or self.on
         if not self.on:
-            self._forecasting &= not navigator.updates
-            return bool(self._passes_within(self._lead_ns(now_ns - self._off_ns + self._lead_ns(0)), now_ns))
+            passes = self._passes_within(self._lead_ns(now_ns - self._switched_ns + self._lead_ns(0)), now_ns)
+            # New measurements call for a new forecast, but only once this one has given its answer.
+            self._stale |= navigator.updates > 0
+            if self._stale and passes is not None:
+                self._forecasting = self._stale = False
+            return bool(passes)
         if self._tracked_ns < self._least_on_ns() or now_ns < self._retry_ns:
             return True
         passes = self._passes_within(self._lead_ns(LEAST_OFF_NS) + LEAST_OFF_NS, now_ns)
@@ -85,21 +109,31 @@ class PowerPolicy:
 
     def decide(self, now_ns: int, heard: bool) -> Power | None:
         """The command to send after a cycle, if any. `heard` says that the receiver sent something in it."""
-        sheet, first = self._sheet, self._last_ns == 0
-        self.start_ns = now_ns if self.start_ns < 0 else self.start_ns
-        elapsed_ns, self._last_ns = 0 if first else now_ns - self._last_ns, now_ns
-        on_w = max(sheet.acquiring_power_w, sheet.tracking_power_w)
-        self.spent_wh += (on_w if self.on else sheet.off_power_w) * elapsed_ns / HOUR
+        if not self._last_ns:
+            self._last_ns = self._switched_ns = self._charged_ns = now_ns
+            self.start_ns = now_ns if self.start_ns < 0 else self.start_ns
+        self._charge(now_ns, heard)
+        elapsed_ns, self._last_ns = now_ns - self._last_ns, now_ns
         if heard:
-            self._tracked_ns += max(ns(1 / sheet.rate_hz), elapsed_ns)
+            self._tracked_ns += max(ns(1 / self._sheet.rate_hz), elapsed_ns)
+            if self._start_wh is None and self._navigator.has_solution:
+                self._start_wh = self.spent_wh
         wanted = self._wants_on(now_ns)
-        window_ns = elapsed_ns if self.on else self._lead_ns(math.inf) // 2 + self._least_on_ns()
-        if wanted and self._credit_wh(now_ns) < on_w * window_ns / HOUR:
-            self._events.report("allowance", now_ns)
-            wanted = False
-        if wanted == self.on and now_ns - self._said_ns < REPEAT_NS:
-            return None
+        if wanted and self._settings.energy_allowance_wh_per_day is not None:
+            window_ns = max(self._lead_ns(math.inf) + self._least_on_ns(), 2 * self._wasted_ns)
+            if not self._affords(elapsed_ns + MARGIN_NS if self.on else window_ns + MARGIN_NS, now_ns):
+                self._events.report("allowance", now_ns)
+                wanted = False
         if wanted != self.on:
-            self.on, self._off_ns, self._tracked_ns, self._forecasting = wanted, now_ns, 0, False
-        self._said_ns = now_ns
+            self._switch(wanted, now_ns)
+        elif now_ns < self._repeat_ns and (self.on or not heard):
+            return None
+        self._repeat_ns = now_ns + min(max(now_ns - self._switched_ns, SECOND), REPEAT_NS)
         return Power(time_ns=now_ns, on=wanted, aided=self._settings.aided and self._navigator.has_solution)
+
+    def _switch(self, on: bool, now_ns: int) -> None:
+        if not on:
+            # A cold start that ran out of credit is tried again with twice as much.
+            self._wasted_ns = 0 if self._navigator.has_solution else now_ns - self._switched_ns
+        self.on, self._switched_ns, self._charged_ns = on, now_ns, now_ns
+        self._tracked_ns, self._forecasting = 0, False

@@ -27,6 +27,8 @@ START_WORK = 400_000
 START_PERIODS = 2
 LONGEST_SEARCH_S = 86_400.0
 LADDER = 1.3
+PATIENCE = 8
+"""The ladder ends after this many longer windows in a row that do no better."""
 RESOLUTION = 1.05
 MOST_ON = 0.9
 """A schedule that is on for more than this share is not worth its starts."""
@@ -92,15 +94,23 @@ class Search:
             self.on_trials(len(missing))
         return [known[probe] for probe in probes]
 
-    def _holds(self, schedule: Schedule) -> bool:
-        """On the working set, the cheap starts first."""
+    def _holds(self, schedule: Schedule, starts_only: bool = False) -> bool:
+        """On the working set: first the starts that failed last, then the other starts, then whole runs."""
         if any(one.load > self.allowed for one in self.trials.get(schedule, {}).values()):
             return False
-        return all(
-            one.load <= self.allowed
-            for whole in (False, True)
-            for one in self._fly(schedule, [probe for probe in self.working if probe.whole == whole])
+        starts, wholes = (
+            [probe for probe in self.working if probe.whole == whole] for whole in (False, True)
         )
+        for probes in (starts[:2], starts[2:], [] if starts_only else wholes):
+            if failed := self._failures(schedule, probes):
+                self.working.sort(key=lambda probe: probe != failed[0])
+                return False
+        return True
+
+    def _failures(self, schedule: Schedule, probes: list[Probe]) -> list[Probe]:
+        """The worst first."""
+        loads = {probe: one.load for probe, one in zip(probes, self._fly(schedule, probes), strict=True)}
+        return sorted((probe for probe in probes if loads[probe] > self.allowed), key=lambda p: -loads[p])
 
     def _spread(self, on_s: float, windows: int) -> Schedule:
         return Schedule(on_s, math.ceil(self.horizon_s / windows) - on_s)
@@ -120,7 +130,7 @@ class Search:
 
     def _fewest(self, on_s: float, most: int) -> int | None:
         """The fewest windows that hold, given that the search need not go above `most`."""
-        if most < 1 or not self._holds_starts(self._spread(on_s, most)):
+        if most < 1 or not self._holds(self._spread(on_s, most), starts_only=True):
             return None
         low, high = 0, most + 1
         while high - low > 1 and high > RESOLUTION * low:
@@ -128,21 +138,18 @@ class Search:
             low, high = (low, middle) if self._holds(self._spread(on_s, middle)) else (middle, high)
         return high if high <= most else None
 
-    def _holds_starts(self, schedule: Schedule) -> bool:
-        starts = [probe for probe in self.working if not probe.whole]
-        return all(one.load <= self.allowed for one in self._fly(schedule, starts))
-
     def _cheapest(self) -> Schedule:
-        best, least_s = self.always_on, MOST_ON * self.horizon_s
+        best, least_s, worse = self.always_on, MOST_ON * self.horizon_s, 0
         for on_s in self._lengths():
             if windows := self._fewest(on_s, math.ceil(least_s / on_s) - 1):
-                best, least_s = self._spread(on_s, windows), windows * on_s
+                best, least_s, worse = self._spread(on_s, windows), windows * on_s, 0
+            elif best != self.always_on and (worse := worse + 1) == PATIENCE:
+                break
         return best
 
-    def _all_probes(self, schedule: Schedule) -> list[Probe]:
+    def _all_starts(self, schedule: Schedule) -> list[Probe]:
         work_hz = self._quick.filter.rate_hz + self._quick.receiver.rate_hz * schedule.on_s / sum(schedule)
-        count = max(int(START_WORK / (work_hz * self._start_s(schedule))), FEWEST_STARTS)
-        return [*self._wholes, *self._starts[:count]]
+        return self._starts[: max(int(START_WORK / (work_hz * self._start_s(schedule))), FEWEST_STARTS)]
 
     def always_on_misses(self) -> list[str]:
         """The limits on error that even a receiver that is never off misses."""
@@ -151,12 +158,8 @@ class Search:
     def best(self) -> Schedule:
         """Always on, if nothing cheaper has the margin."""
         while (schedule := self._cheapest()) != self.always_on:
-            probes = self._all_probes(schedule)
-            loads = [one.load for one in self._fly(schedule, probes)]
-            failed = sorted(
-                (-load, probe) for load, probe in zip(loads, probes, strict=True) if load > self.allowed
-            )
-            if not failed:
+            failed = self._failures(schedule, self._all_starts(schedule))
+            if not (failed := failed or self._failures(schedule, self._wholes)):
                 break
-            self.working += [probe for _, probe in failed[:3]]
+            self.working[:0] = failed[:3]
         return schedule

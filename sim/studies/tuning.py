@@ -29,9 +29,11 @@ def _scaled(scenario: Scenario, scale: float) -> Scenario:
     return scenario.model_copy(update={"filter": settings})
 
 
-def _excess(tests: dict[str, StepTest], name: str) -> float:
-    """The logarithm of the statistic over what it should be. It falls as the process noise rises."""
-    return math.log(max(tests[name].ratio, 1e-12)) if name in tests else math.log(HIGHEST)
+def _excess(tests: dict[str, StepTest]) -> float:
+    """Zero where the two tests are equally far from their bounds. It falls as the process noise rises."""
+    # The bounds of a log ratio narrow as the root of its degrees of freedom.
+    logs = [math.log(max(one.ratio, 1e-12)) * math.sqrt(one.expected.mean() / 3) for one in tests.values()]
+    return sum(logs) / len(logs) if logs else math.log(HIGHEST)
 
 
 def _next_scale(tried: dict[float, float]) -> float:
@@ -58,12 +60,11 @@ def _search(excess_at: Callable[[float], float], tried: dict[float, float]) -> f
 
 def mend(scenario: Scenario, runs: int, tests: dict[str, StepTest], test: Tester) -> dict[str, Any]:
     """`process_noise_scale`, or None if none was found, and `advice` in words."""
-    name = next(name for name, one in tests.items() if one.verdict != "consistent")
     quick, first = quickened(scenario), min(max(scenario.filter.process_noise_scale, LOWEST), HIGHEST)
-    tried, checked, bias = {first: _excess(tests, name)}, {first}, 0.0
+    tried, checked, bias = {first: _excess(tests)}, {first}, 0.0
 
     def excess_at(scale: float) -> float:
-        return _excess(test(_scaled(quick, scale), min(runs, SEARCH_RUNS)), name) + bias
+        return _excess(test(_scaled(quick, scale), min(runs, SEARCH_RUNS))) + bias
 
     for _ in range(CHECKS):
         scale = _search(excess_at, tried)
@@ -75,7 +76,7 @@ def mend(scenario: Scenario, runs: int, tests: dict[str, StepTest], test: Tester
             advice = f"filter.process_noise_scale = {scale:g} makes the same seeds consistent"
             return {"process_noise_scale": scale, "advice": advice}
         # The quick runs are few, so they are corrected by how far they were from all of the real ones.
-        shift = _excess(after, name) - tried[scale]
+        shift = _excess(after) - tried[scale]
         tried = {one: excess + shift * (one != first) for one, excess in tried.items()}
         bias += shift
     return {
