@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 from benchmarks.rows import NAVSIM, Row, best_of
 from navsvc.jit import CACHE_VARIABLE
 from sim.ground import recording
@@ -39,10 +41,27 @@ def _first_cycle_s(**environment: str) -> float:
         ) / 1e9
 
 
+def _stop_s() -> float:
+    """From Ctrl-C to the summary and exit, with the logger just killed."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = psutil.Popen(
+            [*NAVSIM, "run", "--speed", "1", "--out", folder],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        time.sleep(8)
+        next(child for child in run.children() if "ground" in child.cmdline()).kill()
+        began_s = time.monotonic()
+        run.terminate()
+        run.wait()
+        return time.monotonic() - began_s
+
+
 def measure() -> Iterator[Row]:
     help_s, first_s = best_of(4, _help_s, _first_cycle_s)
     yield Row("navsim --help", help_s, "the target", 0.3, "s", within=1)
     yield Row("From the command to the first cycle", first_s, "the target", 3, "s", within=1)
+    yield Row("Stopping while the logger is dead", _stop_s(), "the target", 2, "s", within=1)
     with tempfile.TemporaryDirectory() as cache:
         yield Row(
             "The same, compiling the kernels",

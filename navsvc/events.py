@@ -17,7 +17,11 @@ LOG_QUEUE = 100
 EVENTS: dict[str, tuple[Literal["info", "warning", "error"], str]] = {
     "mode": ("info", "{} to {}"),
     "reset": ("warning", "restarted from fixes that agree with each other but not with the estimate"),
-    "widened": ("warning", "widened the covariance, as the measurements keep pulling away from the estimate"),
+    "widened": (
+        "warning",
+        "widened the covariance, as the measurements fit the estimate worse than they should",
+    ),
+    "noise": ("warning", "giving the fixes {:.1f} times their stated noise, to match their scatter"),
     "lost": ("error", "gave up the estimate, which left orbit or fell too far behind; starting afresh"),
     "gated": ("warning", "refused a measurement too far from the estimate"),
     "duplicate": ("warning", "refused a repeated measurement"),

@@ -43,6 +43,7 @@ class Flight:
         self._replies: list[Message] = []
         self._resume_from: bytes | None = None
         self._heard = self._first = False
+        self._noise_scale = 1.0
         self._started_ns = self._read_ns = self._filter_ns = self._checkpoint_ns = 0
         for degree in reversed(self.shedder.levels):  # works out each level's noise now, not in a cycle
             self.navigator.limit_degree(degree)
@@ -150,6 +151,10 @@ class Flight:
             if verdict >= RESET:
                 outlier = verdict == NOT_IN_ORBIT and self.navigator.has_solution  # and no receiver on a desk
                 self.events.report("gated" if outlier else VERDICTS[verdict], time_ns)
+        scale = self.navigator.noise_scale
+        if not self._noise_scale / 1.5 < scale < self._noise_scale * 1.5:
+            self._noise_scale = scale
+            self.events.report("noise", time_ns, scale)
         if self.navigator.widenings:
             self.events.report("widened", time_ns)
         if self.navigator.losses:

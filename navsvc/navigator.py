@@ -21,6 +21,7 @@ from navsvc.estimation.cycle import HAS_SOLUTION, cycle, forecast
 from navsvc.estimation.intake import Intake
 from navsvc.estimation.kalman import HIGHEST_RADIUS_M, HIGHEST_SPEED_MPS, LOWEST_RADIUS_M
 from navsvc.estimation.model import Model
+from navsvc.estimation.scatter import APPLIED_ABOVE, GREATEST_LEVEL, LEAST_LEVEL
 from navsvc.jit import allocate
 from navsvc.settings import MAX_MESSAGES, FlightConfig
 from protocols.errors import InputError
@@ -51,9 +52,10 @@ _LARGEST = 1e300
 class Navigator:
     def __init__(self, config: FlightConfig | None = None) -> None:
         self.config = config = config or FlightConfig()
-        self._memory = allocate(records.NAVIGATOR)
-        self._record = record = self._memory[0]
-        self._bytes = memoryview(self._memory.view(np.uint8))
+        self.memory = allocate(records.NAVIGATOR)
+        """Its one NAVIGATOR record, as kernels take it."""
+        self._record = record = self.memory[0]
+        self._bytes = memoryview(self.memory.view(np.uint8))
         self._reports = memoryview(record["reports"].view(np.uint8))
         self._verdicts = self._reports.cast("q")[2 :: records.REPORT.itemsize // 8]
         self.model = Model(record["model"], config)
@@ -72,6 +74,13 @@ class Navigator:
         self.steps = self.updates = self.backlog = self.judged = self.fix_sent_ns = self.widenings = (
             self.losses
         ) = 0
+        given = config.filter.position_sigma_m, config.filter.velocity_sigma_mps
+        record["scatter"], record["adapts"] = (
+            1.0,
+            [config.filter.adapt_noise and not sigma for sigma in given],
+        )
+        record["known_scatter"] = 1.0
+        self._scatter = memoryview(record["scatter"])
         record["order"] = range(records.MAX_SLOTS)
         record["max_steps"], record["max_updates"] = config.service.max_steps, config.service.max_updates
         record["max_age_ns"] = ns(config.filter.max_age) + config.filter.period_ns
@@ -105,7 +114,7 @@ class Navigator:
             )
         if time_ns >= self._covered_ns:
             self.prepare(time_ns)
-        result = cycle(self._memory, time_ns, self._arrivals)
+        result = cycle(self.memory, time_ns, self._arrivals)
         self.time_ns, self._arrivals = time_ns, 0
         self.mode, self.has_solution = MODES[result % HAS_SOLUTION], result >= HAS_SOLUTION
         (
@@ -123,6 +132,12 @@ class Navigator:
     def in_doubt(self) -> bool:
         """Whether the latest measurements were refused."""
         return bool(self._record["refusals"] > 1)
+
+    @property
+    def noise_scale(self) -> float:
+        """How many times their stated noise the fixes are given: above 1 if they scatter more than that."""
+        level = max(self._scatter)
+        return level if level > APPLIED_ABOVE else 1.0
 
     def prepare(self, time_ns: int) -> None:
         """Tabulate the Earth, Sun and Moon around a time. `step` does so when it must, once an hour."""
@@ -184,7 +199,7 @@ class Navigator:
         """Go on forecasting an outage: the time reached, and whether the position sigma passed `sigma_m`
         there.
         """
-        passed = forecast(self._memory, restart, self.time_ns + min(span_ns, HOUR), float(sigma_m) ** 2)
+        passed = forecast(self.memory, restart, self.time_ns + min(span_ns, HOUR), float(sigma_m) ** 2)
         self.steps = int(self._record["steps"])
         return int(self._record["forecast"]["time_ns"]), passed
 
@@ -221,7 +236,7 @@ class Navigator:
         if len(burns) == records.MAX_BURNS:
             return f"{records.MAX_BURNS} burns are already in the table: announce this one later"
         noise = (command.delta_v_error * size) ** 2 / command.duration_s
-        self._set_burns([*burns, (command.time_ns, end_ns, noise, (delta_v / command.duration_s).tolist())])
+        self.set_burns([*burns, (command.time_ns, end_ns, noise, (delta_v / command.duration_s).tolist())])
         return ""
 
     def burns(self) -> list[tuple[int, int, float, list[float]]]:
@@ -229,7 +244,7 @@ class Navigator:
         model = self.model.record
         return [(*burn[:3], burn[3].tolist()) for burn in model["burns"][: model["burn_count"]].tolist()]
 
-    def _set_burns(self, burns: list[tuple[int, int, float, list[float]]]) -> None:
+    def set_burns(self, burns: list[tuple[int, int, float, list[float]]]) -> None:
         self.model.record["burn_count"] = len(burns)
         for at, burn in enumerate(burns):
             self.model.record["burns"][at] = tuple(burn)
@@ -247,6 +262,7 @@ class Navigator:
             "covariance": covariance.tolist(),
             "nominal": self._record["work"]["nominal"][:6].tolist(),
             "support": int(self._record["support"]),
+            "scatter": self._scatter.tolist(),
             "burns": self.burns(),
         }
 
@@ -265,7 +281,9 @@ class Navigator:
             np.isfinite(state).all() and np.isfinite(covariance).all() and covariance.diagonal().min() > 0
         ):
             raise InputError("its state or covariance is not valid")
-        self._set_burns(saved["burns"][: records.MAX_BURNS])
+        self._record["scatter"] = np.clip(np.nan_to_num(saved["scatter"]), LEAST_LEVEL, GREATEST_LEVEL)
+        self._record["known_scatter"] = self.noise_scale
+        self.set_burns(saved["burns"][: records.MAX_BURNS])
         for estimate in (self._record["work"], base["after"]):
             estimate["time_ns"], estimate["nominal"][:6] = saved["time_ns"], saved["nominal"]
             estimate["x"][:size], estimate["p"][:size, :size] = state, covariance

@@ -118,6 +118,8 @@ class FilterSettings(ForceSettings):
     """Noise on each axis of a fix. Left out: what the fix reports, else the receiver's."""
     velocity_sigma_mps: Sigma | None = None
     """The same for velocity."""
+    adapt_noise: bool = True
+    """Where those two are left out, raise the noise if fixes scatter far more than it."""
     use_velocity: bool = True
     """False fuses position only."""
     correlated_fraction: Share | None = None
@@ -128,7 +130,7 @@ class FilterSettings(ForceSettings):
     """Left out: the receiver's."""
 
     range_sigma_m: Sigma | None = None
-    """Noise of a pseudorange as fused. Left out: from what the message reports, else the receiver's."""
+    """Error of a range, after combining L1 and L2. Left out: from the message, else the receiver's."""
     clock_noise_m2ps: Amount | None = None
     """Density of the noise on the receiver's clock bias. Left out: the receiver's."""
     clock_drift_noise_m2ps3: Amount | None = None

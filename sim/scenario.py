@@ -92,6 +92,10 @@ class Scenario(Settings):
                 raise InputError(f"[{table}] takes the emulator's seat, so {key} cannot apply: remove one")
         if self.navigation and self.navigation.endpoint and any(f.process == "nav" for f in self.faults):
             raise InputError("only a launched navigation can be stalled or killed: give navigation.command")
+        if self.receiver.latency > self.filter.max_age:
+            raise InputError(
+                "receiver.latency is over filter.max_age, so every fix would be too old: raise that"
+            )
         try:
             self.flight_config()
         except ValueError as error:

@@ -21,10 +21,12 @@ from navsvc.estimation.records import (
     RESET,
     STARTING,
     TOO_OLD,
+    TRACKING,
     TRACKING_MODE,
     UPLOAD,
 )
 from navsvc.estimation.recovery import CONVINCED, WAITING, begin_fixed, challenge, clear_drift, watch_drift
+from navsvc.estimation.scatter import watch_scatter
 from navsvc.jit import Record, inner, kernel
 from protocols.gpstime import SECOND
 
@@ -105,6 +107,8 @@ def _judge(nav: Record, slot: Record, now_ns: int, step_limit: int) -> bool:
         nav.support, nav.refusals, nav.challenger.fixes = nav.support + 1, 0, 0
         nav.settling = max(nav.settling - 1, 0)
         if measurement.kind == FIX:
+            watch_scatter(nav, report)
+        if measurement.kind != TRACKING:
             watch_drift(nav, slot, report)
     else:
         if nav.refusals == 0:
@@ -171,7 +175,7 @@ def _work_through(nav: Record, now_ns: int, step_limit: int) -> bool:
 
 
 @inner
-def _publish(nav: Record, estimate: Record, doubted: bool) -> None:
+def publish(nav: Record, estimate: Record, doubted: bool) -> None:
     """Write the Earth-fixed solution. In doubt, its covariance also spans the gap to the challenger."""
     model, square = nav.model, nav.model.square
     earth = earth_at(model.table, estimate.time_ns)
@@ -251,7 +255,7 @@ def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
                     doubted = advance(model, challenger.estimate, now_ns, nav.max_steps) and sane(
                         challenger.estimate
                     )
-            _publish(nav, current, doubted)
+            publish(nav, current, doubted)
             result = _mode(nav, now_ns, doubted) + HAS_SOLUTION
     retire(nav, now_ns - nav.max_age_ns)
     nav.steps, nav.updates, nav.backlog = model.steps, model.updates, nav.count - nav.cursor

@@ -23,6 +23,7 @@ from navsvc.estimation.records import (
     TRACKING,
     VALUE,
 )
+from navsvc.estimation.scatter import rescale
 from navsvc.jit import Record, inner
 from protocols.gpstime import SECOND
 
@@ -66,7 +67,7 @@ def _insert(nav: Record, position: int) -> Record:
     nav.order[position] = taken
     nav.count += 1
     slot = nav.slots[taken]
-    slot.fresh = slot.fused = False
+    slot.fresh = slot.fused = slot.noted = False
     slot.refused, slot.widen_m, slot.widen_mps = 0, 0.0, 0.0
     return slot
 
@@ -140,6 +141,8 @@ def admit(nav: Record, new: Record, now_ns: int) -> int:
         for later in range(nav.count - 1, position - 1, -1):
             if not (slot_at(nav, later).fresh or slot_at(nav, later).fused):
                 remove(nav, later)
+    if new.kind == FIX:
+        rescale(nav, new)
     slot = _insert(nav, position)
     slot.fresh = True
     copy_measurement(new, slot.measurement)

@@ -2,7 +2,8 @@
 
 The state is position and velocity, then whichever of these the settings ask for: drag scale, constant
 along-track acceleration, three empirical accelerations, the receiver's correlated errors (in units of
-their sigma), and its clock bias and drift (in m and m/s).
+their sigma). With pseudoranges those errors are one for each channel, after the receiver's clock bias
+and drift (in m and m/s).
 """
 
 import numpy as np
@@ -14,6 +15,7 @@ from navsvc.settings import MAX_MESSAGES
 from protocols.messages import MAX_OBSERVATIONS, MODES, VERDICTS
 
 MAX_STATES = 24
+MAX_CHANNELS = 16
 MAX_BURNS = 16
 MAX_SLOTS = 512
 HEIGHTS = 64
@@ -24,6 +26,7 @@ ACCEPTED, STARTING, RESET, GATED, DUPLICATE, TOO_OLD, FUTURE, NOT_IN_ORBIT, OVER
 INITIALISING, TRACKING_MODE, COASTING, DEGRADED, RECOVERING = range(len(MODES))
 # Columns of an observation: the satellite or station, then the measurement.
 SOURCE_POSITION, SOURCE_VELOCITY, VALUE, SIGMA, SOURCE_CLOCK, QUANTITY, OBSERVATION = 0, 3, 6, 7, 8, 9, 10
+PRN = QUANTITY
 
 
 def _record(
@@ -39,6 +42,7 @@ ESTIMATE = _record(
     ("x", "f8", MAX_STATES),
     ("nominal", "f8", MAX_STATES),  # the orbit that a linearised filter is linearised about
     ("p", "f8", (MAX_STATES, MAX_STATES)),
+    ("prns", "f8", MAX_CHANNELS),  # whose range error each channel's state is
     ints="time_ns",
 )
 
@@ -77,9 +81,11 @@ MODEL = _record(
     ("ph", "f8", MAX_STATES),
     ("gain", "f8", MAX_STATES),
     ("square", "f8", (MAX_STATES, MAX_STATES)),
-    ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates repairs",
+    ("pull", "f8", (2, 3)),  # of the last ranges on each axis: over its sigma, and in metres
+    ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates repairs "
+    "channel_at channels",
     floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
-    "clock_noise clock_drift_noise",
+    "clock_noise clock_drift_noise unchannelled_growth",
     flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags",
 )
 """The settings as numbers. An index `..._at` is 0 for a state that is left out."""
@@ -89,7 +95,7 @@ SLOT = _record(
     ("after", ESTIMATE),
     ints="refused",
     floats="widen_m widen_mps",
-    flags="fresh fused",
+    flags="fresh fused noted",  # a smoother sets `noted` on what it has copied
 )
 """A place in the history: a measurement, what was decided about it, and the estimate just after."""
 
@@ -107,6 +113,8 @@ NAVIGATOR = _record(
     ("forecast", ESTIMATE),
     ("challenger", CHALLENGER),
     ("drift", "f8", (2, 6)),  # running means of the whitened and the plain innovations
+    ("scatter", "f8", 2),  # true noise over stated, of position and of velocity
+    ("adapts", "i8", 2),
     ("solution", "f8", 27),  # Earth-fixed state, then the lower triangle of its covariance
     ("order", "i8", MAX_SLOTS),  # slots by time; those from `count` on are free
     ("slots", SLOT, MAX_SLOTS),
@@ -115,5 +123,6 @@ NAVIGATOR = _record(
     ints="steps updates backlog report_count fix_sent_ns widenings losses "  # results of the last cycle
     "max_steps max_updates max_age_ns max_lead_ns max_gap_ns reset_after_ns coast_after_ns "
     "count cursor support refusals doubt_since_ns used_ns heard_ns settling",
+    floats="known_scatter",
     flags="started shedding reset",
 )

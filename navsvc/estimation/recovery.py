@@ -15,6 +15,8 @@ from navsvc.dynamics.vectors import Vec, load, norm, plus, times, unrotate
 from navsvc.estimation.history import copy_measurement
 from navsvc.estimation.kalman import HIGHEST_SPEED_MPS, advance, begin, copy, sane
 from navsvc.estimation.measurements import fuse_fix
+from navsvc.estimation.records import FIX, RANGES
+from navsvc.estimation.scatter import has_grown, watch_scatter
 from navsvc.jit import Record, inner
 from protocols.gpstime import HOUR, SECOND
 
@@ -82,6 +84,8 @@ def challenge(nav: Record, fix: Record, clearly_off: bool, step_limit: int, repo
         if advance(model, challenger.estimate, fix.time_ns, step_limit):
             copy(model, challenger.estimate, nav.spare)
             agrees = fuse_fix(model, nav.spare, fix, report) and sane(nav.spare)
+            if fix.kind == FIX and (challenger.fixes > 1 or challenger.first.fix_size == 6):
+                watch_scatter(nav, report)
         elif sane(challenger.estimate):
             return WAITING
     if not agrees:
@@ -109,16 +113,21 @@ def challenge(nav: Record, fix: Record, clearly_off: bool, step_limit: int, repo
 
 @inner
 def watch_drift(nav: Record, slot: Record, report: Record) -> None:
-    """Note in the slot how much to widen the covariance, if recent fixes all pull the same way."""
+    """Note in the slot how much to widen P, if recent measurements pull one way or prove noisier."""
     whitened, plain, lean = nav.drift[0], nav.drift[1], 0.0
-    for i in range(report.size):
-        whitened[i] += DRIFT_WEIGHT * (report.whitened[i] - whitened[i])
-        plain[i] += DRIFT_WEIGHT * (report.residuals[i] - plain[i])
+    ranges, pull = report.kind == RANGES, nav.model.pull
+    size = 3 if ranges else report.size
+    for i in range(size):
+        whitened[i] += DRIFT_WEIGHT * ((pull[0, i] if ranges else report.whitened[i]) - whitened[i])
+        plain[i] += DRIFT_WEIGHT * ((pull[1, i] if ranges else report.residuals[i]) - plain[i])
         lean += whitened[i] ** 2 * (2 - DRIFT_WEIGHT) / DRIFT_WEIGHT
-    if lean > DRIFT_OVER_GATE * nav.model.gates[report.size]:
+    if lean > DRIFT_OVER_GATE * nav.model.gates[size]:
         slot.widen_m = 2 * norm(load(plain, 0))
         slot.widen_mps = 2 * norm(load(plain, 3)) + slot.widen_m / DRIFT_TIME_S
         clear_drift(nav)
+    if has_grown(nav):
+        slot.widen_m = max(slot.widen_m, 2 * norm(load(slot.measurement.sigma, 0)))
+        slot.widen_mps = max(slot.widen_mps, slot.widen_m / DRIFT_TIME_S)
 
 
 @inner

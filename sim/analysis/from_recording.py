@@ -1,9 +1,11 @@
 """A recording, read into arrays."""
 
 import json
+import math
 import struct
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import msgpack
 
@@ -14,7 +16,7 @@ from sim.ground import recording
 from sim.scenario import Scenario
 from sim.scenario_file import from_toml
 
-_TIMED = struct.Struct("<qd")
+_TIMED, _LATENCY = struct.Struct("<qd"), struct.Struct("<q2f")
 
 
 class _Accounts:
@@ -42,7 +44,14 @@ class _Accounts:
         return Counter(totals) | self.recorded
 
 
-def _gather(collector: Collector, entry: recording.Entry, shared_clock: bool) -> None:
+class _Shared(NamedTuple):
+    """Whether fixes, and solutions, are stamped on the logger's clock."""
+
+    fix: bool = False
+    nav: bool = False
+
+
+def _gather(collector: Collector, entry: recording.Entry, clocks: _Shared) -> None:
     kind, time_ns, get = entry.kind, entry.time_ns, (fields := msgpack.unpackb(entry.frame)).get
     if kind == "truth":
         collector.truth(time_ns, fields["position_m"], fields["velocity_mps"])
@@ -51,8 +60,10 @@ def _gather(collector: Collector, entry: recording.Entry, shared_clock: bool) ->
             map(float, fields["position_m"] + fields["velocity_mps"] + fields["covariance"])
         )
         collector.solution(time_ns, fields["mode"])
-        if shared_clock and get("fix_sent_ns"):
-            collector.latency += _TIMED.pack(time_ns, (entry.received_ns - fields["fix_sent_ns"]) / 1e3)
+        if clocks.fix and get("fix_sent_ns"):
+            since_ns, sent_ns = fields["fix_sent_ns"], (clocks.nav and get("sent_ns")) or math.nan
+            spans_us = (entry.received_ns - since_ns) / 1e3, (sent_ns - since_ns) / 1e3
+            collector.latency += _LATENCY.pack(time_ns, *spans_us)
     elif kind == "health":
         times = get("jitter_ns", 0), get("read_ns", 0), get("filter_ns", 0), get("publish_ns", 0)
         work = get("messages", 0), get("updates", 0), get("backlog", 0), get("gravity_degree", 0)
@@ -83,7 +94,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
     """
     folder, collector, accounts = Path(folder), Collector(), _Accounts()
     scenario, keep_every, speed, clocks = None, 1, 0.0, {}
-    shared_clock, counts, following = False, Counter[tuple[str, str]](), accounts.next
+    shared, counts, following = _Shared(), Counter[tuple[str, str]](), accounts.next
     try:
         for entry in recording.read(folder):
             if entry.role:
@@ -92,7 +103,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
                 if entry.seq >= following.get(stream, 0):
                     following[stream] = entry.seq + 1
                 if entry.kind in _GATHERED:
-                    _gather(collector, entry, shared_clock)
+                    _gather(collector, entry, shared)
                 continue
             note = json.loads(entry.frame)
             if entry.kind == "scenario":
@@ -101,8 +112,10 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
                 clocks[note.get("role", "ground")] = note["clock_id"]
                 speed = speed or float(note.get("speed", 0))
                 # A fix that came through a serial port is stamped by the flight service.
-                senders = ["nav"] if "gps" not in clocks or (scenario and scenario.serial) else ["gps"]
-                shared_clock = all(clocks.get(role) == clocks.get("ground", "?") for role in senders)
+                stamper = "nav" if "gps" not in clocks or (scenario and scenario.serial) else "gps"
+                shared = _Shared(
+                    *(clocks.get(role) == clocks.get("ground", "?") for role in (stamper, "nav"))
+                )
                 accounts.joined(note.get("role", ""), json.loads(note.get("sent", "{}")))
             elif entry.kind == "bye":
                 accounts.counted(note["role"], json.loads(note["sent"]))

@@ -60,6 +60,7 @@ def _filtered(
         config.model_copy(
             update={
                 "data_sheet": config.data_sheet.model_copy(update=noise),
+                "filter": config.filter.model_copy(update={"adapt_noise": False}),
                 "service": config.service.model_copy(update={"max_steps": 100_000}),
             }
         )

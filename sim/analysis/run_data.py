@@ -56,6 +56,7 @@ INNOVATION = np.dtype(
     ]
 )
 TIMED = np.dtype([("time_ns", "i8"), ("value", "f8")])
+LATENCY = np.dtype([("time_ns", "i8"), ("value", "f4"), ("to_solution", "f4")])
 _HEALTH, _INNOVATION = struct.Struct("<q4f2I3H2B"), struct.Struct("<q9f3B")
 _LOWER = np.tril_indices(6)
 _NANS = (float("nan"),) * 6
@@ -236,7 +237,7 @@ class Collector:
             solutions,
             health,
             _in_order(self._innovations, INNOVATION),
-            _in_order(self.latency, TIMED),
+            _in_order(self.latency, LATENCY),
             _in_order(self.serial, TIMED),
             sorted(self.receiver, key=lambda state: state.time_ns),
             sorted(self.events, key=lambda event: event.time_ns),

@@ -111,6 +111,7 @@ def _timing(data: RunData, after_ns: int) -> Summary:
         "deadline_misses": health["misses"].sum() if len(health) else None,
         "compute_us": _spread(compute) if compute.any() else None,
         "latency_us": _spread(_since(data.latency_us, after_ns)["value"]),
+        "latency_to_solution_us": _spread(_known(_since(data.latency_us, after_ns)["to_solution"])),
         "jitter_us": _spread(health["jitter_ns"] / 1e3) if health["jitter_ns"].any() else None,
         "fix_age_s": _spread(innovations["age_s"][innovations["verdict"] < len(USED_VERDICTS)]),
         "serial_delay_s": _spread(_since(data.serial_delay_s, after_ns)["value"]),

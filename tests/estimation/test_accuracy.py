@@ -119,3 +119,12 @@ def test_drag_many_times_what_it_was_told_is_learnt():
     data = fly("wesam-5", **QUICK, **settings)
     seconds, error_m = errors_m(data)
     assert error_m[seconds > 4 * 3600].mean() < 10
+
+
+@pytest.mark.parametrize(("scale", "velocity"), [(0.3, True), (0.1, True), (0.1, False)])
+def test_a_receiver_that_understates_its_noise_does_not_lock_the_gate(scale, velocity):
+    settings = {"duration": "6h", "filter__rate_hz": 0.1, "receiver__velocity": velocity}
+    honest, boastful = (fly("cubesat", **settings, receiver__reported_sigma_scale=one) for one in (1, scale))
+    assert "noise" in {event.name for event in boastful.events} - {event.name for event in honest.events}
+    (seconds, honest_m), (boastful_s, boastful_m) = errors_m(honest), errors_m(boastful)
+    assert boastful_m[boastful_s > 7200].mean() < 1.5 * honest_m[seconds > 7200].mean()

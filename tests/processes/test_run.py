@@ -135,7 +135,8 @@ def test_speed_one_takes_real_time_whatever_the_wall_clock_does_and_replays_exac
     lateness_ns = [one["sent_ns"] - one["time_ns"] for one in truths]
     assert abs(min(lateness_ns[:30]) - min(lateness_ns[-30:])) < 0.2e9  # deadlines are absolute: no drift
     assert summary["timing"]["speed"] == 1
-    assert {"jitter_us", "latency_us", "fix_age_s"} <= set(summary["timing"])
+    assert {"jitter_us", "fix_age_s"} <= set(summary["timing"])
+    assert 0 < summary["timing"]["latency_to_solution_us"]["p50"] < summary["timing"]["latency_us"]["p50"]
     assert summary_of("replay", tmp_path / "run")["replay"]["identical"]
 
 
