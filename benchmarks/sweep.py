@@ -28,7 +28,7 @@ def _kernel_s(bench: Bench, fixes: list[list[Fix]]) -> float:
     navigator, clock, total_s = Navigator(bench.scenario.flight_config()), time.perf_counter, 0.0
     for hour_ns in bench.cycles[::3600]:
         navigator.prepare(hour_ns)
-    memory = navigator._memory
+    memory = navigator.memory
     for time_ns, arrived in zip(bench.cycles, fixes, strict=True):
         for at, fix in enumerate(arrived):
             navigator._intake.fix(at, fix)

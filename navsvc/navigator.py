@@ -266,6 +266,19 @@ class Navigator:
             "burns": self.burns(),
         }
 
+    def begin(self, time_ns: int, state: Floats, covariance: Floats, nominal: Floats | None = None) -> None:
+        """Start a new navigator on an orbit in the filter's frame, with a full 6x6 covariance.
+
+        A linearised filter is linearised about `nominal`, if that is another orbit.
+        """
+        states = self.model.states
+        whole = np.diag(self.model.record["prior_sigma"][: len(states)] ** 2)
+        whole[:6, :6] = covariance
+        saved = {"time_ns": time_ns, "frame": self.config.filter.frame, "states": states, "burns": []}
+        saved |= {"state": np.pad(state, (0, len(states) - 6)), "covariance": whole}
+        saved |= {"nominal": state if nominal is None else nominal, "support": 0, "scatter": [1.0, 1.0]}
+        self.restore(saved, time_ns)
+
     def restore(self, saved: dict[str, Any], now_ns: int) -> None:
         """Resume a new navigator from `save`, before its first cycle at `now_ns`."""
         if (saved["frame"], saved["states"]) != (self.config.filter.frame, self.model.states):

@@ -47,6 +47,9 @@ class Intake:
         self._sigma_mps = (
             max(either(settings.velocity_sigma_mps, sheet.velocity_sigma_mps), LEAST_SIGMA_MPS),
         ) * 3
+        # The challenger takes point solutions as independent, but their correlated error does not average.
+        share = either(settings.correlated_fraction, sheet.correlated_fraction)
+        self._point_growth = math.sqrt(1 + share * settings.reset_after * sheet.rate_hz)
 
     def _write(self, at: int, *head: float) -> None:
         _HEAD.pack_into(self._bytes, at * MEASUREMENT.itemsize, *head)
@@ -93,7 +96,7 @@ class Intake:
 
     def ranges(self, at: int, epoch: Ranges, solve: bool) -> None:
         """With `solve`, add the epoch's point solution, from which the filter can start."""
-        settings, sigma = self._settings, self._range_sigma(epoch)
+        settings, sigma = self._settings, max(epoch.sigma_m or self._sheet.range_sigma_m, LEAST_SIGMA_M)
         rows = []
         for one in epoch.ranges:
             value, noise = one.range_m, sigma
@@ -107,7 +110,7 @@ class Intake:
                     value,
                     either(settings.range_sigma_m, noise),
                     one.clock_s,
-                    0,
+                    one.prn,
                 )
             )
         observations = self.records["observations"][at, : len(rows)]
@@ -118,14 +121,6 @@ class Intake:
         self._write(
             at, RANGES, epoch.time_ns, epoch.sent_ns, size, len(rows), 0.0, *position, *_NONE, *sigmas, *_NONE
         )
-
-    def _range_sigma(self, epoch: Ranges) -> float:
-        """The white noise that averages down as slowly as the receiver's correlated error does."""
-        settings, sheet = self._settings, self._sheet
-        share = either(settings.correlated_fraction, sheet.correlated_fraction)
-        epochs = 2 * either(settings.correlation_time, sheet.correlation_time) * sheet.rate_hz
-        growth = 1 - share + share * max(epochs, 1)
-        return max(epoch.sigma_m or sheet.range_sigma_m, LEAST_SIGMA_M) * math.sqrt(growth)
 
     def _point_solution(self, rows: Floats) -> tuple[list[float], list[float]] | None:
         """Position and its sigmas by Gauss-Newton from the Earth's centre, or None if it does not settle."""
@@ -148,6 +143,6 @@ class Intake:
                 x += change
                 if np.abs(change).max() < 0.01 and 0 < dilution[:3, :3].trace() < 1e4:
                     # The point holds at the true time, which differs from the tag by the clock's bias.
-                    sigma = math.sqrt(dilution[:3, :3].trace()) * rows[:, SIGMA].max()
+                    sigma = math.sqrt(dilution[:3, :3].trace()) * rows[:, SIGMA].max() * self._point_growth
                     return list(x[:3]), [math.hypot(sigma, early_s * _ORBITAL_SPEED_MPS)] * 3
         return None

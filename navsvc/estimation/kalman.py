@@ -30,6 +30,7 @@ def copy(model: Record, source: Record, target: Record) -> None:
     target.time_ns = source.time_ns
     set_scaled(target.x, 1.0, source.x, model.size)
     store_lanes(target.nominal, 0, load_lanes(source.nominal, 0))
+    set_scaled(target.prns, 1.0, source.prns, model.channels)
     for i in range(model.size):
         set_scaled(target.p[i], 1.0, source.p[i], model.size)
 

@@ -2,6 +2,9 @@
 
 Each works in the Earth-fixed frame and gives a prediction with its partials by position and velocity
 there; `_set_partials` turns those into the frame of the state.
+
+The correlated part of a pseudorange's error is a state, in units of its sigma. A GPS satellite keeps one
+such channel while it is in view.
 """
 
 import math
@@ -15,6 +18,7 @@ from navsvc.dynamics.lanes import WIDTH, spread, store_lanes
 from navsvc.dynamics.vectors import Vec, cross, dot, load, norm, plus, store, times, unrotate
 from navsvc.estimation.kalman import condition, update
 from navsvc.estimation.records import (
+    PRN,
     QUANTITY,
     RANGES,
     SIGMA,
@@ -29,6 +33,7 @@ from protocols.messages import QUANTITIES
 LIGHT_MPS = 299_792_458.0
 CLOCK_SIGMA_M = 1e4
 CLOCK_DRIFT_SIGMA_MPS = 3e3
+CLOCK_JUMP_SIGMAS = 5.0
 RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = range(len(QUANTITIES))
 _ZERO = (0.0, 0.0, 0.0)
 _UNIT = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -138,6 +143,15 @@ def sighting(earth: Earth, row: Floats, r: Vec, v: Vec) -> tuple[float, Vec, Vec
 
 
 @inner
+def _channel(model: Record, estimate: Record, row: Floats) -> int:
+    """Where the state of a range's correlated error is, or 0."""
+    for k in range(model.channels):
+        if estimate.prns[k] == row[PRN]:
+            return int(model.channel_at + k)
+    return 0
+
+
+@inner
 def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Floats) -> float:
     """Measured minus predicted for one observation, leaving its partials in `model.h`."""
     orbit = estimate.nominal if model.linearised else estimate.x
@@ -146,6 +160,10 @@ def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Flo
         predicted, by_r = pseudorange(model, earth[1], row, r, v, estimate.x[model.clock_at])
         _set_partials(model, earth, by_r, _ZERO)
         model.h[model.clock_at] = 1.0
+        at = _channel(model, estimate, row)
+        if at:
+            model.h[at] = row[SIGMA] * math.sqrt(model.correlated_share[0])
+            predicted += model.h[at] * estimate.x[at]
     else:
         predicted, by_r, by_v = sighting(earth, row, r, v)
         _set_partials(model, earth, by_r, by_v)
@@ -158,9 +176,33 @@ def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Flo
 
 
 @inner
-def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, residuals: Floats) -> None:
+def _restart(model: Record, p: Floats, at: int) -> int:
+    """Give a state its prior variance and no correlations. Returns its bit."""
+    for i in range(model.size):
+        p[i, at] = p[at, i] = 0.0
+    p[at, at] = model.prior_sigma[at] ** 2
+    return 1 << at
+
+
+@inner
+def _assign_channels(model: Record, estimate: Record, epoch: Record) -> int:
+    """Hand the channels of satellites that have set to those that have risen."""
+    taken = restarted = 0
+    for i in range(epoch.count):
+        taken |= 1 << _channel(model, estimate, epoch.observations[i])
+    for k in range(model.channels):
+        at = model.channel_at + k
+        for i in range(epoch.count):
+            if not (taken | restarted) >> at & 1 and not _channel(model, estimate, epoch.observations[i]):
+                estimate.prns[k], estimate.x[at] = epoch.observations[i, PRN], 0.0
+                restarted |= _restart(model, estimate.p, at)
+    return restarted
+
+
+@inner
+def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, residuals: Floats) -> int:
     """Start the clock states afresh if the ranges all moved together: at switch-on, or a clock jump."""
-    clock, p, middle = model.clock_at, estimate.p, epoch.count // 2
+    clock, p, middle, restarted = model.clock_at, estimate.p, epoch.count // 2, 0
     for _ in range(2):  # twice, as the bias also moves the orbits
         for i in range(epoch.count):
             value, at = _residual(model, estimate, earth, epoch.kind, epoch.observations[i]), i
@@ -169,12 +211,37 @@ def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, 
                 at -= 1
             residuals[at] = value
         expected = p[clock, clock] + p[0, 0] + p[1, 1] + p[2, 2] + epoch.observations[0, SIGMA] ** 2
-        if residuals[middle] ** 2 < 25 * expected and p[clock, clock] <= CLOCK_SIGMA_M**2:
-            return
+        if residuals[middle] ** 2 < CLOCK_JUMP_SIGMAS**2 * expected and p[clock, clock] <= CLOCK_SIGMA_M**2:
+            break
         estimate.x[clock] += residuals[middle]
-        for i in range(model.size):
-            p[i, clock] = p[clock, i] = p[i, clock + 1] = p[clock + 1, i] = 0.0
-        p[clock, clock], p[clock + 1, clock + 1] = 2 * CLOCK_SIGMA_M**2, CLOCK_DRIFT_SIGMA_MPS**2
+        restarted = _restart(model, p, clock) | _restart(model, p, clock + 1)
+    return restarted
+
+
+@inner
+def open_epoch(model: Record, estimate: Record, epoch: Record, scratch: Floats) -> int:
+    """Make the receiver's states ready for some ranges. Returns a bit for each that lost its past."""
+    restarted = _assign_channels(model, estimate, epoch)
+    return restarted | _follow_clock(model, estimate, earth_at(model.table, epoch.time_ns), epoch, scratch)
+
+
+@inner
+def _variance(model: Record, estimate: Record, kind: int, row: Floats) -> float:
+    """The white noise of an observation."""
+    variance: float = row[SIGMA] ** 2
+    if kind == RANGES:
+        channelled = _channel(model, estimate, row)
+        variance *= 1 - model.correlated_share[0] if channelled else model.unchannelled_growth
+    return variance
+
+
+@inner
+def _add_pull(model: Record, residual: float, whitened: float) -> None:
+    """Sum the normal equations of a shift along each axis by itself."""
+    weight = (whitened / residual) ** 2 if residual else 0.0
+    for i in range(3):
+        model.pull[0, i] += model.h[i] * weight * residual
+        model.pull[1, i] += model.h[i] * weight * model.h[i]
 
 
 @inner
@@ -183,24 +250,30 @@ def fuse_observations(model: Record, estimate: Record, epoch: Record, report: Re
 
     False if half or more were refused, in which case discard the estimate.
     """
-    earth = earth_at(model.table, epoch.time_ns)
+    earth, pull = earth_at(model.table, epoch.time_ns), model.pull
     if epoch.kind == RANGES:
-        _follow_clock(model, estimate, earth, epoch, report.residuals)
+        open_epoch(model, estimate, epoch, report.residuals)
     report.size, report.dof, report.refused, report.nis, report.test_ratio = epoch.count, 0, skip, 0.0, 0.0
     gated = 0
+    for i in range(3):
+        pull[0, i], pull[1, i] = 0.0, 1e-30
     for i in range(epoch.count):
         row = epoch.observations[i]
         report.residuals[i] = _residual(model, estimate, earth, epoch.kind, row)
         if skip >> i & 1:
             continue
-        nis = update(model, estimate, report.residuals[i], row[SIGMA] ** 2, model.gates[1]) ** 2
+        variance = _variance(model, estimate, epoch.kind, row)
+        whitened = update(model, estimate, report.residuals[i], variance, model.gates[1])
         model.updates += 1
-        report.test_ratio = max(report.test_ratio, nis / model.gates[1])
-        if nis <= model.gates[1]:
-            report.nis += nis
+        report.test_ratio = max(report.test_ratio, whitened**2 / model.gates[1])
+        if whitened**2 <= model.gates[1]:
+            report.nis += whitened**2
             report.dof += 1
+            _add_pull(model, report.residuals[i], whitened)
         else:
             report.refused |= 1 << i
             gated += 1
+    for i in range(3):
+        pull[0, i], pull[1, i] = pull[0, i] / math.sqrt(pull[1, i]), pull[0, i] / pull[1, i]
     condition(model, estimate.p)
     return bool(report.dof > gated)

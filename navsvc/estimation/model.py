@@ -10,7 +10,7 @@ from navsvc.dynamics.forces import gravity_field, load_forces
 from navsvc.dynamics.gravity import omitted_by_degree
 from navsvc.dynamics.rk4 import COLUMNS, DRAG_COLUMN, PUSH_COLUMN
 from navsvc.estimation.measurements import CLOCK_DRIFT_SIGMA_MPS, CLOCK_SIGMA_M
-from navsvc.estimation.records import HEIGHTS, TABLE_HOURS
+from navsvc.estimation.records import HEIGHTS, MAX_CHANNELS, MAX_STATES, TABLE_HOURS
 from navsvc.jit import Record
 from navsvc.settings import FlightConfig
 from protocols.gpstime import HOUR, ns
@@ -90,6 +90,10 @@ class Model:
 
     def _add_receiver_states(self, config: FlightConfig) -> None:
         record, settings, sheet = self.record, self.settings, config.data_sheet
+        time_s = either(settings.correlation_time, sheet.correlation_time)
+        position = either(settings.correlated_fraction, sheet.correlated_fraction)
+        velocity = either(settings.velocity_correlated_fraction, sheet.velocity_correlated_fraction)
+        record["correlated_share"] = np.minimum([position] * 3 + [velocity] * 3, MOST_CORRELATED)
         if sheet.pseudoranges:
             record["clock_at"] = self._add("clock_bias", 2 * CLOCK_SIGMA_M)
             self._add("clock_drift", CLOCK_DRIFT_SIGMA_MPS)
@@ -97,11 +101,13 @@ class Model:
             record["clock_drift_noise"] = either(
                 settings.clock_drift_noise_m2ps3, sheet.clock_drift_noise_m2ps3
             )
+            record["channel_at"] = len(self.states)
+            record["channels"] = min(MAX_STATES - len(self.states), MAX_CHANNELS) * bool(position and time_s)
+            for channel in range(record["channels"]):
+                self._add(f"range_error_{channel}", 1.0, time_s)
+            # A range left without a channel gets the white noise that averages down as slowly.
+            record["unchannelled_growth"] = 1 + position * max(2 * time_s * sheet.rate_hz - 1, 0)
             return
-        time_s = either(settings.correlation_time, sheet.correlation_time)
-        position = either(settings.correlated_fraction, sheet.correlated_fraction)
-        velocity = either(settings.velocity_correlated_fraction, sheet.velocity_correlated_fraction)
-        record["correlated_share"] = np.minimum([position] * 3 + [velocity] * 3, MOST_CORRELATED)
         record["bias_at"] = len(self.states)
         record["bias_size"] = 0 if not time_s else 6 if velocity else 3 if position else 0
         for name in self.states[: record["bias_size"]]:
