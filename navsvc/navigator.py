@@ -274,7 +274,12 @@ class Navigator:
         states = self.model.states
         whole = np.diag(self.model.record["prior_sigma"][: len(states)] ** 2)
         whole[:6, :6] = covariance
-        saved = {"time_ns": time_ns, "frame": self.config.filter.frame, "states": states, "burns": []}
+        saved: dict[str, Any] = {
+            "time_ns": time_ns,
+            "frame": self.config.filter.frame,
+            "states": states,
+            "burns": [],
+        }
         saved |= {"state": np.pad(state, (0, len(states) - 6)), "covariance": whole}
         saved |= {"nominal": state if nominal is None else nominal, "support": 0, "scatter": [1.0, 1.0]}
         self.restore(saved, time_ns)

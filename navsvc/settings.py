@@ -143,6 +143,8 @@ class FilterSettings(ForceSettings):
     """Apply the periodic relativistic term of the GPS clocks."""
     satellite_clock: bool = True
     """Apply the GPS satellites' clock offsets."""
+    receiver_clock: bool = True
+    """Estimate the receiver's clock. False is for ranges that it has been taken out of."""
     receiver_time_tags: bool = True
     """Time tags are readings of the receiver's clock, so its bias moves both orbits."""
     ionosphere_free: bool = True

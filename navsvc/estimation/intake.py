@@ -128,7 +128,7 @@ class Intake:
         ranges = rows[:, VALUE] + settings.satellite_clock * LIGHT_MPS * rows[:, SOURCE_CLOCK]
         ranges -= settings.relativity * 2 * (sources * speeds).sum(axis=1) / LIGHT_MPS
         drift = settings.light_time * speeds + settings.earth_rotation * np.cross(_EARTH_SPIN_RADPS, sources)
-        x, design = np.zeros(4), np.ones((len(rows), 4))
+        x, design = np.zeros(4), np.ones((len(rows), 3 + settings.receiver_clock))
         with np.errstate(all="ignore"):
             for _ in range(10):
                 early_s = settings.receiver_time_tags * x[3] / LIGHT_MPS
@@ -140,7 +140,7 @@ class Intake:
                 except np.linalg.LinAlgError:
                     return None
                 change = dilution @ design.T @ (ranges - distance - x[3])
-                x += change
+                x[: len(change)] += change
                 if np.abs(change).max() < 0.01 and 0 < dilution[:3, :3].trace() < 1e4:
                     # The point holds at the true time, which differs from the tag by the clock's bias.
                     sigma = math.sqrt(dilution[:3, :3].trace()) * rows[:, SIGMA].max() * self._point_growth

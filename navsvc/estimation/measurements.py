@@ -157,9 +157,11 @@ def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Flo
     orbit = estimate.nominal if model.linearised else estimate.x
     r, v = fixed_state(model, earth, orbit)
     if kind == RANGES:
-        predicted, by_r = pseudorange(model, earth[1], row, r, v, estimate.x[model.clock_at])
+        clock = model.clock_at
+        predicted, by_r = pseudorange(model, earth[1], row, r, v, estimate.x[clock] if clock else 0.0)
         _set_partials(model, earth, by_r, _ZERO)
-        model.h[model.clock_at] = 1.0
+        if clock:
+            model.h[clock] = 1.0
         at = _channel(model, estimate, row)
         if at:
             model.h[at] = row[SIGMA] * math.sqrt(model.correlated_share[0])
@@ -222,7 +224,9 @@ def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, 
 def open_epoch(model: Record, estimate: Record, epoch: Record, scratch: Floats) -> int:
     """Make the receiver's states ready for some ranges. Returns a bit for each that lost its past."""
     restarted = _assign_channels(model, estimate, epoch)
-    return restarted | _follow_clock(model, estimate, earth_at(model.table, epoch.time_ns), epoch, scratch)
+    if model.clock_at:
+        restarted |= _follow_clock(model, estimate, earth_at(model.table, epoch.time_ns), epoch, scratch)
+    return restarted
 
 
 @inner

@@ -95,8 +95,9 @@ class Model:
         velocity = either(settings.velocity_correlated_fraction, sheet.velocity_correlated_fraction)
         record["correlated_share"] = np.minimum([position] * 3 + [velocity] * 3, MOST_CORRELATED)
         if sheet.pseudoranges:
-            record["clock_at"] = self._add("clock_bias", 2 * CLOCK_SIGMA_M)
-            self._add("clock_drift", CLOCK_DRIFT_SIGMA_MPS)
+            if settings.receiver_clock:
+                record["clock_at"] = self._add("clock_bias", 2 * CLOCK_SIGMA_M)
+                self._add("clock_drift", CLOCK_DRIFT_SIGMA_MPS)
             record["clock_noise"] = either(settings.clock_noise_m2ps, sheet.clock_noise_m2ps)
             record["clock_drift_noise"] = either(
                 settings.clock_drift_noise_m2ps3, sheet.clock_drift_noise_m2ps3

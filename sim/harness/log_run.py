@@ -37,6 +37,8 @@ TIME_OFFSET_LIMIT_S = 2.0
 STRAY_NS = 30 * DAY
 """A time this far from all the others is a wrong tag, and not the end of a gap."""
 RANGE_SIGMA_M = 1.0
+L1_RANGE_SIGMA_M = 3.0
+"""A range on one frequency also holds the ionosphere."""
 _NOISE_KEYS = {"preset", "position_sigma_m", "velocity_sigma_mps"}
 RANGE_ERRORS = {"clock_noise_m2ps": 1.0, "clock_drift_noise_m2ps3": 0.1, "correlated_fraction": 0.5}
 """Assumed of a receiver that logs ranges: a loose clock, and the presets' share of correlated error."""
@@ -127,7 +129,11 @@ def _describe_receiver(scenario: Scenario, measurements: list[Any], about: dict[
     step_s = float(np.median(steps_ns[steps_ns > 0])) / SECOND if steps_ns.any() else 1.0
     found: dict[str, Any] = {"rate_hz": min(max(float(f"{1 / step_s:.3g}"), 1e-5), 100)}
     if isinstance(measurements[0], Ranges):
-        found |= {"output": "pseudoranges", "range_sigma_m": RANGE_SIGMA_M, **RANGE_ERRORS}
+        dual = scenario.filter.ionosphere_free and any(
+            one.range_l2_m for epoch in measurements for one in epoch.ranges
+        )
+        sigma_m = RANGE_SIGMA_M if dual else L1_RANGE_SIGMA_M
+        found |= {"output": "pseudoranges", "range_sigma_m": sigma_m, **RANGE_ERRORS}
     elif not (given & _NOISE_KEYS and {"position_sigma_m", "velocity_sigma_mps"} <= given) and not (
         scenario.filter.position_sigma_m and scenario.filter.velocity_sigma_mps
     ):
