@@ -69,6 +69,8 @@ def print_sweep(result: Result) -> None:
     _print_table(rows)
     if result["runs_per_case"] > 1:
         print(f"\nMeans of {result['runs_per_case']} seeds, +- their {result['confidence']:.0%} intervals.")
+    if any("settled" in run for case in cases for run in case["runs"]):
+        print("Errors are those after budget.settling.")
     if len(cases) > 1 and result["fronts"][error]:
         print(f"* No other case has both less energy and less {error.split('_')[2]} error.")
     for case in cases:

@@ -39,9 +39,14 @@ def interval(values: Sequence[float], most: float = math.inf) -> dict[str, float
     return result
 
 
+def _figure(run: Summary, path: str) -> Any:
+    """Errors are those after `budget.settling`, as the budget has them."""
+    return look_up(run.get("settled", run) if "_error_" in path else run, path)
+
+
 def figures(runs: Sequence[Summary]) -> dict[str, dict[str, float]]:
     """Those that every run has: a mean over only the runs that found a solution would flatter."""
-    columns = {name: [look_up(run, path) for run in runs] for name, path in FIGURES.items()}
+    columns = {name: [_figure(run, path) for run in runs] for name, path in FIGURES.items()}
     columns[SOLVED] = [run["timing"]["solutions"] / max(run["timing"]["cycles"], 1) for run in runs]
     return {
         name: interval(values, 1.0 if name in _SHARES else math.inf)

@@ -10,7 +10,8 @@ from navsvc.settings import FlightConfig, PolicySettings
 from protocols import gpstime
 from protocols.errors import InputError
 from sim.analysis import consistency
-from sim.analysis.summary import Summary, summarise
+from sim.analysis.run_data import RunData
+from sim.analysis.summary import Summary, error_statistics, lengths, plain, summarise
 from sim.harness.bench import Truth, prepare
 from sim.harness.in_process import Flightplan, simulate
 from sim.scenario import Scenario
@@ -80,6 +81,15 @@ def unpacked(truth: bytes) -> Truth:
     return result
 
 
+def _settled_errors(data: RunData) -> Summary:
+    """The errors that the budget judges, where a summary's own include the start."""
+    after_ns = data.start_ns + gpstime.ns(data.scenario.budget.settling)
+    errors = data.solutions["error"][data.solutions["time_ns"] >= after_ns]
+    parts = {"position_error_m": errors[:, :3], "velocity_error_mps": errors[:, 3:]}
+    settled: Summary = plain({name: error_statistics(lengths(part)) for name, part in parts.items()})
+    return settled
+
+
 def fly(scenario: Scenario, truth: bytes) -> Flown:
     began_s = time.monotonic()
     if scenario.log:
@@ -88,4 +98,7 @@ def fly(scenario: Scenario, truth: bytes) -> Flown:
         data = simulate(plan_log(scenario)[0])
     else:
         data = simulate(Flightplan.of(prepare(scenario, unpacked(truth))))
-    return summarise(data, time.monotonic() - began_s), consistency.sample(data)
+    summary = summarise(data, time.monotonic() - began_s)
+    if scenario.budget.settling:
+        summary["settled"] = _settled_errors(data)
+    return summary, consistency.sample(data)

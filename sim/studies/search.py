@@ -70,7 +70,8 @@ class Search:
         first = self.scenario.seed
         self._wholes = [Probe(first + at, True) for at in range(WHOLE_RUNS)]
         self._starts = [Probe(first + at, False) for at in range(WHOLE_RUNS, SEEDS)]
-        self.working = [self._wholes[0], *self._starts[:2]]
+        # Unless the start is left out of the budget, it nearly always decides, and whole runs can wait.
+        self.working = self._starts[:2] + self._wholes[: bool(self.scenario.budget.settling)]
 
     def _start_s(self, schedule: Schedule) -> float:
         lead_s = max(self.scenario.budget.settling, self.scenario.schedule.offset)

@@ -93,6 +93,13 @@ def test_a_missed_budget_gives_status_1_but_a_limit_on_the_links_does_not(tmp_pa
     assert result["unchecked_limits"] == ["latency_p99_us"]
 
 
+def test_figures_leave_out_the_settling_as_the_budget_does(tmp_path):
+    budget = ["--set=budget.position_error_max_m=500", "--set=budget.settling=2min", "--duration=5min"]
+    case = navsim_json("sweep", *HERE, *budget, "--out", tmp_path)["cases"][0]
+    run, worst_m = case["runs"][0], case["figures"]["position_error_max_m"]["mean"]
+    assert worst_m == run["budget"]["checks"][0]["value"] < run["position_error_m"]["max"]
+
+
 def test_failed_cases_do_not_end_the_rest(tmp_path):
     vary = [f"--vary=orbit.file=,{tmp_path / 'absent.sp3'}", "--vary=filter.gravity_degree=999,8"]
     cases = navsim_json("sweep", *HERE, *vary, "--out", tmp_path, status=2)["cases"]
