@@ -80,6 +80,7 @@ class Service:
         self._ticks: list[tuple[int, int]] = []
         self._heard_ns = self._greeted_ns = self._commands_ns = 0
         self._finished = False
+        self._receiver_problem = ""
         self._for_gps: list[bytes] = []
         self._for_ground: list[bytes] = []
         self._done_ns = 0
@@ -207,13 +208,19 @@ class Service:
         for reason, count in receiver.take_skipped().items():
             if reason != "no_fix":
                 self._flight.drop(f"serial_{reason}", f"{reason} from the receiver", count)
+        if receiver.problem != self._receiver_problem:
+            self._receiver_problem = receiver.problem
+            log.warning(f"{receiver.problem}; trying again" if receiver.problem else "the receiver is back")
         if (
             self._flight.navigator.time_ns < 0
             and not self._gps
             and monotonic_ns() - self._greeted_ns > 10 * SECOND
         ):
             if self._greeted_ns:
-                log.warning("waiting for the receiver's first fix", problem=receiver.problem or "none so far")
+                log.warning(
+                    "waiting for the receiver's first fix",
+                    problem=receiver.problem or "check its antenna, its output and the baud rate",
+                )
             self._greeted_ns = monotonic_ns()
 
     def _run_due_cycle(self) -> None:

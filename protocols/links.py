@@ -22,6 +22,7 @@ from protocols.messages import Role
 GPS_ADDRESS = "tcp://127.0.0.1:5601"
 GROUND_ADDRESS = "tcp://127.0.0.1:5602"
 QUEUE_LIMIT = 2000
+UNANSWERED_MS = 5000
 # A larger part ends the connection before it is held in memory. Smaller oversized ones are counted.
 HARD_LIMIT_BYTES = 1 << 20
 BOOT_ID = uuid.uuid4().hex[:12]
@@ -58,13 +59,16 @@ def split_address(address: str) -> tuple[str, int]:
     return match[1].strip("[]"), int(match[2])
 
 
-def check_bind(address: str, security: Security) -> None:
+def _is_loopback(address: str) -> bool:
     host = split_address(address)[0]
     try:
-        loopback = host == "localhost" or ipaddress.ip_address(host).is_loopback
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
-        loopback = False
-    if not (loopback or security.keys or security.allow_remote):
+        return False
+
+
+def check_bind(address: str, security: Security) -> None:
+    if not (_is_loopback(address) or security.keys or security.allow_remote):
         raise InputError(
             f"{address} is open to other machines: give --keys DIR (made by `navsim keys DIR`), "
             "or --allow-remote on a network that you trust"
@@ -102,6 +106,9 @@ def _socket(context: zmq.Context[Socket], kind: int, address: str) -> Socket:
     # A cut link is noticed by TCP's own probes. ZeroMQ's heartbeats would also drop a peer that only stalls.
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 2, 1
     socket.tcp_keepalive_cnt, socket.connect_timeout, socket.reconnect_ivl = 5, 2000, 50
+    # Probes stop while data waits, and retries back off to minutes: so give up, and connect afresh.
+    if not _is_loopback(address):
+        socket.tcp_maxrt = UNANSWERED_MS
     return socket
 
 

@@ -112,7 +112,8 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
                 clocks[note.get("role", "ground")] = note["clock_id"]
                 speed = speed or float(note.get("speed", 0))
                 # A fix that came through a serial port is stamped by the flight service.
-                stamper = "nav" if "gps" not in clocks or (scenario and scenario.serial) else "gps"
+                by_port = scenario and scenario.serial and not scenario.serial.is_direct
+                stamper = "nav" if "gps" not in clocks or by_port else "gps"
                 shared = _Shared(
                     *(clocks.get(role) == clocks.get("ground", "?") for role in (stamper, "nav"))
                 )

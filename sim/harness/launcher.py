@@ -27,7 +27,6 @@ ADDRESS = "ground.address"
 CHECKPOINT = "checkpoint.msgpack"
 STATUS_PERIOD_S = 0.2
 MAX_RESTARTS = 5
-JOIN_TIMEOUT_S = 180.0
 LOCKSTEP_DOWNTIME_S = 0.5
 """Lockstep waits for the emulator and the logger, so their downtime is only cut to this in real seconds."""
 HURRIED_S = 0.8
@@ -50,6 +49,7 @@ class Launcher:
         self._requests: queue.SimpleQueue[Request] = queue.SimpleQueue()
         self._timers: list[tuple[float, Callable[[], None]]] = []
         self._serial = ""
+        self._flying = False
         self._flags = [*(["--keys", str(security.keys)] if security.keys else [])]
         if (scenario.serial or scenario.hardware) and not speed:
             raise InputError(
@@ -120,7 +120,7 @@ class Launcher:
                 command += ["--config", str(self._state / "flight.toml"), "--speed", str(self._speed)]
             else:
                 command += ["--gps", self._gps]
-            if scenario.serial:
+            if scenario.serial and not scenario.serial.is_direct:
                 command += ["--receiver", self._serial, "--baud", str(scenario.serial.baud)]
             self._start("nav", command)
 
@@ -167,7 +167,7 @@ class Launcher:
 
     def _watch(self, operator: Operator, go_on: Callable[[Status | None], bool]) -> bool:
         """True if the run was cut short."""
-        began_s, asked_s, first_ns, flying = time.monotonic(), 0.0, 0, False
+        began_s, asked_s, first_ns = time.monotonic(), 0.0, 0
         scenario, lead = self._scenario, self._children.get("gps") or self._children["nav"]
         while lead.held or lead.process.poll() != 0:
             with contextlib.suppress(queue.Empty):
@@ -183,13 +183,14 @@ class Launcher:
                 self._check(role)
             status = None
             if now_s - asked_s > STATUS_PERIOD_S and (status := operator.status(0.01)):
-                asked_s, flying = now_s, flying or bool(status.recorded)
-                first_ns = first_ns or status.time_ns
+                asked_s, self._flying = now_s, self._flying or bool(status.recorded)
+                first_ns = first_ns or (status.time_ns if "health" in status.recorded else 0)
             if not go_on(status):
                 return True
             if (
                 scenario.hardware
                 and status
+                and first_ns
                 and scenario.duration
                 and status.time_ns - first_ns >= scenario.duration * 1e9
             ):
@@ -197,11 +198,12 @@ class Launcher:
             if (
                 scenario.navigation
                 and scenario.navigation.command
-                and not flying
-                and now_s - began_s > JOIN_TIMEOUT_S
+                and not self._flying
+                and now_s - began_s > scenario.navigation.join_timeout
             ):
                 raise ProcessError(
-                    f"navigation.command has not joined in {JOIN_TIMEOUT_S:g} s: see docs/protocol.md"
+                    f"navigation.command has not joined in {scenario.navigation.join_timeout:g} s: it must "
+                    "say hello and answer welcome as in docs/protocol.md; or raise navigation.join_timeout"
                 )
         return False
 
@@ -232,6 +234,8 @@ class Launcher:
             or (status == 0 and (role == "gps" or finishing or self._is_ending(child)))
         ):
             return
+        if role == "nav" and self._scenario.navigation:
+            self._check_users(child, status)
         if status == 2:
             raise InputError(f"{_NAMES[role]} could not use its input, as it says above")
         if status > 0 or finishing or child.restarts == MAX_RESTARTS:
@@ -243,6 +247,15 @@ class Launcher:
         child.restarts += 1
         log.warning(f"{_NAMES[role]} has died; restarting it", status=status)
         child.start()
+
+    def _check_users(self, child: Child, status: int) -> None:
+        """The tether has said what became of the user's program. Only a signal earns it a restart."""
+        if status == 2:
+            raise InputError("navigation.command could not be started, as it says above")
+        if status == 0 and not self._flying:
+            raise ProcessError("navigation.command ended without joining the run: see docs/protocol.md")
+        if status > 0 or child.restarts == MAX_RESTARTS:
+            raise ProcessError("navigation.command failed, as it says above")
 
     def _is_ending(self, child: Child) -> bool:
         """Whether a child that has exited cleanly did so because the emulator is finishing."""

@@ -117,6 +117,8 @@ class NavigationSettings(Settings):
     """Launch nothing: the emulator listens at this address and waits for your program to join."""
     ground_endpoint: str | None = None
     """Where the logger listens; left out, the port after `endpoint`."""
+    join_timeout: Annotated[Duration, Field(gt=0)] = 180.0
+    """The run fails if `command` has not joined it after this long."""
 
     @field_validator("command", mode="before")
     @classmethod

@@ -79,7 +79,7 @@ class EmulatorProcess:
         )
         self._ground.lossless = not options.speed
         self._outlet = scenario.serial and SerialOutlet(
-            scenario, options.speed, options.security.allow_remote
+            scenario, options.speed, options.security.allow_remote, state
         )
         self._faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
         self._for_ground: list[bytes] = []
@@ -197,6 +197,8 @@ class EmulatorProcess:
         if not 0 < self._speed <= 1 and not self._outlet:
             return self._now_ns
         elapsed_ns = int((monotonic_ns() - self._progress[_ORIGIN_NS]) * self._speed)
+        if self._speed > 1:  # the run may be far behind its clock
+            elapsed_ns = min(elapsed_ns, self._now_ns + self._bench.cycles.step - self._bench.start_ns)
         return max(self._bench.start_ns + elapsed_ns if self._progress[_ORIGIN_NS] else 0, self._now_ns)
 
     def _advance(self, time_ns: int) -> None:

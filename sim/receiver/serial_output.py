@@ -1,35 +1,62 @@
-"""Sending the emulator's fixes through a serial port instead of the direct link."""
+"""Sending the emulator's fixes through a serial port, instead of the direct link or beside it."""
 
 import json
-import os
 import time
+from pathlib import Path
 
 import structlog
 
 from protocols import codec
-from protocols.lifetime import TETHER_VARIABLE, Lifetime
-from protocols.messages import Event, Fix, Message, Power
+from protocols.gpstime import SECOND
+from protocols.lifetime import Lifetime
+from protocols.messages import Event, Fix, Message, Power, SerialOutput
 from sim.harness.faults import Item
-from sim.receiver.serial_port import SerialPort
+from sim.receiver.serial_port import BITS_PER_BYTE, SerialPort, SerialSettings
 from sim.scenario import Scenario
 
-DRAIN_S = 1.0
+PATIENCE_S = 1.0
+"""How long a line may take to empty, at the end or when it holds up a run faster than real time."""
+GLANCE_S = 0.0005
+
+
+def _open_again(settings: SerialSettings, speed: float, allow_remote: bool, state: Path) -> SerialPort:
+    """Open the port under an address that stays the same if the emulator is killed and restarted."""
+    note = state / "serial.address"
+    if settings.port == "pty":
+        settings = settings.model_copy(update={"link": settings.link or state.absolute() / "serial"})
+    elif settings.port.endswith(":0") and note.exists():
+        number = note.read_text().rpartition(":")[2]
+        settings = settings.model_copy(update={"port": settings.port.removesuffix("0") + number})
+    port = SerialPort(settings, speed, allow_remote)
+    note.write_text(port.address)
+    return port
 
 
 class SerialOutlet:
-    def __init__(self, scenario: Scenario, speed: float, allow_remote: bool) -> None:
-        assert scenario.serial is not None
-        self._port = SerialPort(scenario.serial, speed, allow_remote)
-        self._period_ns = scenario.receiver.period_ns
-        self._epoch, self._powered = -1, True
-        self._reported: dict[str, int] = {}
-        if os.environ.get(TETHER_VARIABLE):
+    def __init__(self, scenario: Scenario, speed: float, allow_remote: bool, state: Path | None) -> None:
+        """`state` is the launcher's folder, if there is a launcher."""
+        settings = scenario.serial
+        assert settings is not None
+        if state:
+            self._port = _open_again(settings, speed, allow_remote, state)
             print(json.dumps({"action": "serial", "address": self._port.address}), flush=True)
         else:
+            self._port = SerialPort(settings, speed, allow_remote)
+        if not state or settings.is_direct:
             structlog.get_logger().warning(f"the receiver is on {self._port.address}")
+        self._direct, self._accelerated = settings.is_direct, speed > 1
+        self._period_ns, self._byte_ns = scenario.receiver.period_ns, BITS_PER_BYTE * SECOND // settings.baud
+        self._epoch, self._powered, self._stuck = -1, True, False
+        self._fix_bytes = self._empty_ns = 0
+        self._reported: dict[str, int] = {}
 
     def divert(self, arrived: list[Item], time_ns: int, state: str) -> list[Item]:
-        """Write the fixes to the port, and return the rest. A corrupted fix is lost."""
+        """Write the fixes to the port, and return what goes over the direct link.
+
+        A fix that was corrupted beyond reading never reaches the port.
+        """
+        if self._accelerated and time_ns >= self._empty_ns:
+            self._let_line_catch_up()
         if self._powered != (state != "off"):
             self._powered = not self._powered
             self._port.set_powered(self._powered)
@@ -44,9 +71,17 @@ class SerialOutlet:
                 continue
             if isinstance(message, Fix):
                 self._port.send_fix(message)
+                self._empty_ns = max(self._empty_ns, time_ns) + self._fix_bytes * self._byte_ns
             else:
                 rest.append(item)
-        return rest
+        return arrived if self._direct else rest
+
+    def _let_line_catch_up(self) -> None:
+        """A busy machine must slow the run, not make fixes late. A reader that stalls is waited for once."""
+        deadline_s = time.monotonic() + (0 if self._stuck else PATIENCE_S)
+        while not self._port.idle and time.monotonic() < deadline_s:
+            time.sleep(GLANCE_S)
+        self._stuck = not self._port.idle
 
     def poll(self, time_ns: int) -> list[Message]:
         """Delays of what has left the port, power commands that came in on it, and events about drops."""
@@ -54,6 +89,8 @@ class SerialOutlet:
         for message in messages:
             if isinstance(message, Power):
                 message.time_ns = time_ns
+            elif isinstance(message, SerialOutput):
+                self._fix_bytes = message.size_bytes
         for reason, count in self._port.dropped.items():
             if count >= 2 * self._reported.get(reason, 0) + 1:
                 self._reported[reason] = count
@@ -62,9 +99,9 @@ class SerialOutlet:
         return messages
 
     def drain(self, lifetime: Lifetime) -> None:
-        deadline_s = time.monotonic() + DRAIN_S
+        deadline_s = time.monotonic() + PATIENCE_S
         while not (self._port.idle or lifetime.stopping) and time.monotonic() < deadline_s:
-            time.sleep(0.01)
+            time.sleep(GLANCE_S)
 
     def close(self) -> None:
         self._port.close()

@@ -40,6 +40,13 @@ class SerialSettings(Settings):
     """Bits a second, at 10 bits a byte."""
     link: Path | None = None
     """A path at which to make a symbolic link to the pseudo-terminal, so that its name is known."""
+    direct: bool | None = None
+    """Leave the port to your own reader, and feed the navigation directly. Left out: only for a device."""
+
+    @property
+    def is_direct(self) -> bool:
+        is_device = self.port != "pty" and not tcp_address(self.port)
+        return is_device if self.direct is None else self.direct
 
     @field_validator("port")
     @classmethod
