@@ -100,7 +100,7 @@ def _keep(nav: Record, slot: Record) -> None:
 def _judge(nav: Record, slot: Record, now_ns: int, step_limit: int) -> bool:
     """Decide on a new measurement. False if that must wait for the next cycle."""
     model, measurement = nav.model, slot.measurement
-    report, started = _open_report(nav, measurement), nav.started
+    report, started, model.strained = _open_report(nav, measurement), nav.started, False
     report.verdict = ACCEPTED if started and _fuse(nav, slot, report) else GATED
     if report.verdict == ACCEPTED:
         slot.refused = report.refused
@@ -128,7 +128,7 @@ def _judge(nav: Record, slot: Record, now_ns: int, step_limit: int) -> bool:
         nav.refusals += 1
     nav.heard_ns = now_ns
     nav.report_count += 1
-    if slot.widen_m > 0:
+    if slot.widen_m > 0 or (model.strained and report.verdict == ACCEPTED):
         nav.widenings, nav.settling = nav.widenings + 1, SETTLING_FIXES
     if report.verdict == GATED and not started:
         report.verdict = STARTING if measurement.fix_size else GATED

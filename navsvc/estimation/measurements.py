@@ -34,6 +34,9 @@ LIGHT_MPS = 299_792_458.0
 CLOCK_SIGMA_M = 1e4
 CLOCK_DRIFT_SIGMA_MPS = 3e3
 CLOCK_JUMP_SIGMAS = 5.0
+# One or two bad satellites must not count as strain, however bad.
+MOST_STRAIN = 4.0**2
+STRAIN_TIME_S = 100.0
 RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = range(len(QUANTITIES))
 _ZERO = (0.0, 0.0, 0.0)
 _UNIT = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -187,6 +190,25 @@ def _restart(model: Record, p: Floats, at: int) -> int:
 
 
 @inner
+def _relieve_strain(model: Record, estimate: Record, epoch: Record) -> None:
+    """Range errors too large to believe have soaked up an error of the orbit: free them, and widen that."""
+    count, strain = 0, 0.0
+    for i in range(epoch.count):
+        at = _channel(model, estimate, epoch.observations[i])
+        if at and count < model.channels:
+            count, strain = count + 1, strain + min(estimate.x[at] ** 2, MOST_STRAIN)
+    if strain <= model.strain_gates[count]:
+        return
+    variance = 9 * strain / count * model.correlated_share[0] * epoch.observations[0, SIGMA] ** 2
+    for i in range(3):
+        estimate.p[i, i] += variance
+        estimate.p[i + 3, i + 3] += variance / STRAIN_TIME_S**2
+    for k in range(model.channels):
+        estimate.prns[k] = -1.0
+    model.strained = True
+
+
+@inner
 def _assign_channels(model: Record, estimate: Record, epoch: Record) -> int:
     """Hand the channels of satellites that have set to those that have risen."""
     taken = restarted = 0
@@ -223,6 +245,7 @@ def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, 
 @inner
 def open_epoch(model: Record, estimate: Record, epoch: Record, scratch: Floats) -> int:
     """Make the receiver's states ready for some ranges. Returns a bit for each that lost its past."""
+    _relieve_strain(model, estimate, epoch)
     restarted = _assign_channels(model, estimate, epoch)
     if model.clock_at:
         restarted |= _follow_clock(model, estimate, earth_at(model.table, epoch.time_ns), epoch, scratch)

@@ -54,6 +54,7 @@ class Model:
         record["max_step_ns"] = ns(settings.max_step)
         record["linearised"] = settings.linearisation == "linearised"
         record["gates"] = [chi_square_gate(settings.gate_sigma, dof) for dof in range(7)]
+        record["strain_gates"] = [chi_square_gate(settings.gate_sigma, n) for n in range(MAX_CHANNELS + 1)]
         for flag in ("light_time", "earth_rotation", "relativity", "satellite_clock", "receiver_time_tags"):
             record[flag] = getattr(settings, flag)
         self._set_noise()

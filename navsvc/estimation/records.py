@@ -74,6 +74,7 @@ MODEL = _record(
     ("column", "i8", MAX_STATES),  # of the step's partials, for the first `dynamic_size` states
     ("correlated_share", "f8", 6),
     ("gates", "f8", 7),  # by degrees of freedom
+    ("strain_gates", "f8", MAX_CHANNELS + 1),
     # Work space.
     ("transition", "f8", (6, MAX_STATES)),
     ("decay", "f8", MAX_STATES),
@@ -86,7 +87,7 @@ MODEL = _record(
     "channel_at channels",
     floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
     "clock_noise clock_drift_noise unchannelled_growth",
-    flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags",
+    flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags strained",
 )
 """The settings as numbers. An index `..._at` is 0 for a state that is left out."""
 
