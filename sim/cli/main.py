@@ -6,7 +6,7 @@ import sys
 import typer
 
 from protocols.errors import InputError, NavsimError
-from sim.cli import fly, processes, results, scenarios, studies
+from sim.cli import fly, processes, report, results, scenarios, studies, validation
 
 app = typer.Typer(
     help="Simulate a small satellite's GPS navigation: a receiver, a flight filter and a ground logger.",
@@ -16,7 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (fly, studies, results, scenarios, processes):
+for module in (fly, studies, report, results, validation, scenarios, processes):
     app.add_typer(module.app)
 
 

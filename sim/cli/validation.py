@@ -1,0 +1,110 @@
+"""Commands that check the estimator after the fact: smooth and reproduce."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sim.cli import common
+from sim.cli.common import AsJson, RunFolder, Sets
+
+app = typer.Typer()
+
+
+def _print_columns(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _print_smoothed(result: dict[str, Any]) -> None:
+    import math
+
+    from sim.cli.summary_table import number
+
+    names, rows = ("filter", "smoother"), [["", "Filter", "Smoother"]]
+    if all(name in result for name in names):
+        figures = [
+            *(
+                (f"Position error, {key}, m", "position_error_m", key)
+                for key in ("mean", "rms", "p99", "max")
+            ),
+            ("Velocity error, rms, m/s", "velocity_error_mps", "rms"),
+            ("NEES (ideal 3)", "consistency", "nees_position"),
+        ]
+        rows += [[label, *(number(result[name][of][key]) for name in names)] for label, of, key in figures]
+        rows.append(
+            ["Within 3 sigma", *(f"{result[name]['consistency']['within_3sigma']:.1%}" for name in names)]
+        )
+    if initial := result.get("initial_state"):
+        states = [initial[name] for name in names]
+        rows.append(
+            ["Initial position sigma, m", *(number(math.hypot(*one["position_sigma_m"])) for one in states)]
+        )
+        if "position_error_m" in states[0]:
+            rows.append(["Initial position error, m", *(number(one["position_error_m"]) for one in states)])
+    _print_columns(rows)
+
+
+@app.command()
+def smooth(folder: RunFolder, sets: Sets = None, as_json: AsJson = False) -> None:
+    """Estimate a run's orbit from all of its measurements, later ones too; writes DIR/smoothed.csv."""
+    common.start()
+    from sim.analysis import smooth_run
+
+    result = smooth_run.smooth(folder, sets or ())
+    common.print_json(result) if as_json else _print_smoothed(result)
+    common.note(f"Wrote {result['cycles']:,} cycles to {folder / smooth_run.TABLE}")
+
+
+def _print_rows(rows: list[dict[str, Any]]) -> None:
+    from itertools import groupby
+
+    from sim.cli.summary_table import number
+
+    def remark(row: dict[str, Any]) -> str:
+        if row["agrees"] is not None:
+            return f"{'agrees' if row['agrees'] else 'DIFFERS'} ({row['tolerance']})"
+        return (
+            f"{'meets' if row['meets_target'] else 'MISSES'} our target ({row['target']})"
+            if row["target"]
+            else ""
+        )
+
+    for at, ((study, source), group) in enumerate(groupby(rows, lambda row: (row["study"], row["input"]))):
+        print(f"{chr(10) * bool(at)}{study}: {source}")
+        table = [["", "Published", "Ours", ""]]
+        for row in group:
+            published = "" if row["published"] is None else f"{row['published']:,.10g}"
+            spread = " ({} to {})".format(*map(number, row["ours_range"])) if row["ours_range"] else ""
+            label = f"  {row['quantity']}" + (f", {row['unit']}" if row["unit"] else "")
+            table.append([label, published, number(row["ours"]) + spread, remark(row)])
+        _print_columns(table)
+
+
+@app.command()
+def reproduce(
+    study: Annotated[
+        str | None,
+        typer.Argument(metavar="[STUDY]", help="wesam, pandit, tudelft, lepine or wiktor; left out, all."),
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The studies' public data; without it, simulated stand-ins."),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes; by default one a core.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run five published studies on the one estimator, and print their figures beside ours."""
+    common.start()
+    from sim.studies.published.catalogue import reproduce
+
+    rows = [row.as_json() for row in reproduce(study, data, workers, common.note)]
+    common.print_json({"rows": rows}) if as_json else _print_rows(rows)
+    judged = [row["agrees"] for row in rows if row["agrees"] is not None]
+    if judged:
+        common.note(
+            f"{sum(judged)} of {len(judged)} published figures agree; docs/validation.md has the method"
+        )
