@@ -1,0 +1,136 @@
+"""A whole navigator cycle with a fix, beside the extended Kalman filters of Orekit and brahe.
+
+All filter the same fixes with six states, the same gravity, the same noise and RK4 at 1 s. The peers
+work in the inertial frame of date, where they are fastest, and are not charged for turning fixes into it
+or solutions out of it. Ours takes and gives Earth-fixed values, inside the time.
+"""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import count, islice
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.peers import work
+from benchmarks.rows import Row, best_of
+from navsvc.dynamics import environment
+from navsvc.dynamics.arrays import Floats, Times
+from navsvc.dynamics.frames import itrf_to_gcrf
+from navsvc.navigator import Navigator
+from navsvc.settings import FilterSettings, FlightConfig
+from protocols.gpstime import HOUR, SECOND
+from protocols.messages import Fix
+from sim.truth.propagator import propagate
+from sim.truth.settings import TruthSettings
+
+CASES = (("40x40 gravity", 40, 1e-9, 10), ("J2", 2, 1e-5, 8))
+"""Name, degree, acceleration noise in m2/s3, and how many times faster we should be."""
+SETTLING, SCORED = 300, 3000
+"""Accuracy is scored between these cycles, which also warm the JVM up."""
+EQUAL_ACCURACY = 0.05
+"""The target is judged only if every error is within this share of ours."""
+ROUNDS, TIMED = 60, 50
+
+
+def _navigator(job: work.Filtering, message: bool = False) -> work.Cycle:
+    settings = FilterSettings(
+        preset="j2",
+        gravity_degree=job.degree,
+        gravity_file=work.egm96(),
+        acceleration_noise_m2ps3=job.noise_m2ps3,
+        position_sigma_m=work.POSITION_SIGMA_M,
+        velocity_sigma_mps=work.VELOCITY_SIGMA_MPS,
+    )
+    navigator = Navigator(FlightConfig(filter=settings))
+    times_ns = job.times_ns.tolist()
+    fixes = [
+        Fix(time_ns=at, position_m=fix[:3], velocity_mps=fix[3:])
+        for at, fix in zip(times_ns, job.fixes.tolist(), strict=True)
+    ]
+    read = navigator.solution if message else navigator.row.copy
+
+    def cycle(index: int) -> Any:
+        navigator.submit(fixes[index])
+        navigator.step(times_ns[index])
+        return read()
+
+    cycle(0)
+    return cycle
+
+
+def _of_date(times_ns: Times, states_itrf: Floats) -> Floats:
+    """States in the celestial intermediate frame, held still at the start."""
+    row = environment.rows(times_ns[:1] // HOUR)[0]
+    turn = row[environment.PRECESSION : environment.POLAR].reshape(3, 3)
+    return (itrf_to_gcrf(times_ns, states_itrf).reshape(-1, 3) @ turn.T).reshape(-1, 6)
+
+
+def _error_m(cycle: work.Cycle, truth: Floats, state: Callable[[Any], Any]) -> float:
+    """The RMS position error of a new filter, once it has settled."""
+    positions = np.array([np.array(state(cycle(index)))[:3] for index in range(1, SCORED)])
+    errors = (positions - truth[1:SCORED, :3])[SETTLING:]
+    return float(np.sqrt((errors**2).sum(axis=1).mean()))
+
+
+def _timer(cycle: work.Cycle) -> Callable[[], float]:
+    """Gives the median microseconds of the next cycles: a mean would charge slower filters for more of the
+    machine's interruptions.
+    """
+    indices = count(SCORED)
+
+    def timer() -> float:
+        spans_ns = []
+        for index in islice(indices, TIMED):
+            began_ns = time.perf_counter_ns()
+            cycle(index)
+            spans_ns.append(time.perf_counter_ns() - began_ns)
+        return statistics.median(spans_ns) / 1e3
+
+    return timer
+
+
+def _rows(
+    title: str, job: work.Filtering, truth: Floats, target: float, loaded: dict[str, ModuleType]
+) -> Iterator[Row]:
+    ours, with_message = _navigator(job), _navigator(job, message=True)
+    our_error_m = _error_m(ours, truth, lambda row: row)
+    _error_m(with_message, truth, lambda solution: solution.position_m)
+    their_job, their_truth = (
+        replace(job, fixes=_of_date(job.times_ns, job.fixes)),
+        _of_date(job.times_ns, truth),
+    )
+    theirs = {name: peer.start_filter(their_job) for name, peer in loaded.items()}
+    errors_m = {name: _error_m(cycle, their_truth, lambda pair: pair[0]) for name, cycle in theirs.items()}
+    our_us, message_us, *their_us = best_of(ROUNDS, *map(_timer, (ours, with_message, *theirs.values())))
+    scores = ", ".join(
+        f"{name} {error_m:.3f} m" for name, error_m in {"ours": our_error_m, **errors_m}.items()
+    )
+    equal = all(abs(error_m / our_error_m - 1) <= EQUAL_ACCURACY for error_m in errors_m.values())
+    note = f"RMS position error: {scores}" + ("" if equal else "; NO VERDICT: these differ")
+    if not theirs:
+        yield Row(title, our_us, "no peer", 0, "us", note=note)
+        return
+    fastest, *others = sorted(zip(their_us, theirs, strict=True))
+    yield Row(title, our_us, fastest[1], fastest[0], "us", faster=target if equal else None, note=note)
+    for label, us, (peer_us, name) in (
+        *(("the other peer", our_us, other) for other in others),
+        ("building the Solution message too", message_us, fastest),
+    ):
+        yield Row(f"{title}, {label}", us, name, peer_us, "us", note=f"{peer_us / us:.1f}x faster")
+
+
+def measure() -> Iterable[Row]:
+    loaded, absent = peers.load("Orekit", "brahe")
+    times_ns = work.START_NS + np.arange(SCORED + ROUNDS * TIMED) * SECOND
+    forces = TruthSettings(gravity_degree=70, gravity_file=work.egm96())
+    truth = propagate(work.STATE_GCRF, work.START_NS, int(times_ns[-1]), forces, work.CRAFT).states(times_ns)
+    fixes = truth + np.random.default_rng(1).normal(size=truth.shape) * work.FIX_SIGMAS
+    for name, degree, noise_m2ps3, target in CASES:
+        job = work.Filtering(degree, noise_m2ps3, times_ns, fixes)
+        for row in _rows(f"A cycle with a fix, {name}", job, truth, target, loaded):
+            yield replace(row, note="; ".join([row.note, *absent]))
