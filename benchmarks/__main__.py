@@ -13,6 +13,8 @@ LONG = ("endurance", "soak")
 
 def _line(row: Row) -> str:
     ratio = f"{row.ratio:.2f}x" + (" faster" if row.faster else "") if row.theirs and row.ours else ""
+    if not (row.faster or row.within) and 0 < row.ours < row.theirs:
+        ratio = f"{row.theirs / row.ours:.2f}x less"
     target = f"{row.faster:g}x faster" if row.faster else f"within {row.within:g}x" if row.within else ""
     verdict = {True: "met", False: "MISSED", None: ""}[row.met]
     cells = (

@@ -27,7 +27,7 @@ def _bytes(*some: records.McapRecord) -> bytes:
     builder = RecordBuilder()
     for record in some:
         record.write(builder)
-    return builder.end()
+    return bytes(builder.end())
 
 
 class McapWriter:

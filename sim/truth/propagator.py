@@ -18,7 +18,7 @@ from protocols.gpstime import SECOND, iso, ns
 from sim.truth.ephemeris import Ephemeris, Segment
 from sim.truth.settings import Burn, TruthSettings
 
-STEP_NS = 20 * SECOND
+STEP_NS = 27 * SECOND
 REENTRY_RADIUS_M = 6.478e6
 ESCAPE_RADIUS_M = 1e8
 # A row for each stage, then the weights.
