@@ -1,0 +1,53 @@
+"""What the reports of sweeps and plans share: figures over several seeds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sim.analysis.report import page
+from sim.analysis.report.page import Html
+from sim.analysis.report.plots import Options, Plot
+from sim.analysis.report.words import number
+
+Result = dict[str, Any]
+
+
+def figure(flown: Result, name: str, scale: float = 1.0) -> Html:
+    """The mean, and the wider side of its confidence interval."""
+    found = flown["figures"].get(name)
+    if not found:
+        return Html()
+    mean = found["mean"]
+    half = max(found.get("high", mean) - mean, mean - found.get("low", mean))
+    spread = page.tag("small", f" \N{PLUS-MINUS SIGN}{number(scale * half, 2)}") if half > 1e-9 * mean else ""
+    return page.join(number(scale * mean), spread)
+
+
+def within_budget(flown: Result) -> Html:
+    runs, met = flown["runs"], flown["runs_within_budget"]
+    if not runs or not runs[0]["budget"]["checks"]:
+        return Html()
+    return page.badge(f"{met} of {len(runs)}", "good" if met == len(runs) else "bad")
+
+
+def add_means(
+    plot: Plot, name: str, flown: Sequence[Result], x: str, y: str, colour: str, **options: Any
+) -> None:
+    """A point for each, with bars for its confidence intervals."""
+    means, bars = [], {}
+    for axis, key in (("error_x", x), ("error_y", y)):
+        found = [one["figures"][key] for one in flown]
+        means.append([one["mean"] for one in found])
+        bars[axis] = {
+            "array": [one.get("high", one["mean"]) - one["mean"] for one in found],
+            "arrayminus": [one["mean"] - one.get("low", one["mean"]) for one in found],
+            "color": colour,
+            "thickness": 1,
+            "width": 3,
+        }
+    style: Options = {"mode": "markers", "marker": {"color": colour, "size": 10}}
+    plot.add(name, means[0], means[1], **(style | bars | options))
+
+
+def unchecked(result: Result) -> list[str]:
+    names = ", ".join(result["unchecked_limits"])
+    return [f"not checked here: {names}; navsim run checks every limit"] if names else []
