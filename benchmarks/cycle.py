@@ -121,7 +121,7 @@ def _rows(
         *(("the other peer", our_us, other) for other in others),
         ("building the Solution message too", message_us, fastest),
     ):
-        yield Row(f"{title}, {label}", us, name, peer_us, "us", note=f"{peer_us / us:.1f}x faster")
+        yield Row(f"{title}, {label}", us, name, peer_us, "us")
 
 
 def measure() -> Iterable[Row]:

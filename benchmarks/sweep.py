@@ -53,7 +53,18 @@ def measure() -> Iterator[Row]:
             within=2,
         )
     one_s, two_s = (
-        navsim("sweep", "wesam-2", "--set", "filter.preset=precise", "--runs", RUNS, "--workers", count)[0]
+        navsim(
+            "sweep",
+            "wesam-2",
+            "--set",
+            "filter.preset=precise",
+            "--runs",
+            RUNS,
+            "--tune",
+            0,
+            "--workers",
+            count,
+        )[0]
         for count in (1, 2)
     )
     yield Row(f"A sweep of {RUNS} days on two cores", two_s, "one core", one_s, "s", faster=1.8)

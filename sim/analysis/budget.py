@@ -35,6 +35,8 @@ class BudgetSettings(Settings):
     """The least that it may be."""
     within_3sigma_min: Annotated[float, Field(ge=0, le=1)] | None = None
     """The least share of errors, axis by axis, within 3 sigma."""
+    solution_fraction_min: Annotated[float, Field(ge=0, le=1)] | None = None
+    """The least share of the run with a solution; the limits on error see only that part."""
     fix_age_max_s: Limit = None
     """On the age of a measurement when it is used."""
     latency_p99_us: Limit = None
@@ -68,6 +70,7 @@ MEASURES = {
     "nees_position_max": "consistency.nees_position",
     "nees_position_min": "consistency.nees_position",
     "within_3sigma_min": "consistency.within_3sigma",
+    "solution_fraction_min": "timing.solution_fraction",
     "fix_age_max_s": "timing.fix_age_s.max",
     "latency_p99_us": "timing.latency_us.p99",
     "latency_max_us": "timing.latency_us.max",

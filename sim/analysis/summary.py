@@ -20,6 +20,7 @@ from sim.analysis.run_data import SOURCES, RunData, Table
 NAME = "summary.json"
 FORMAT_VERSION = 1
 LEAST_OUTAGE_S = 30.0
+NOTABLE_WAIT_S = 900.0
 LISTED_OUTAGES = 200
 
 Summary = dict[str, Any]
@@ -104,10 +105,12 @@ def _processor(data: RunData, health: Table, compute: Values) -> Summary | None:
 def _timing(data: RunData, after_ns: int) -> Summary:
     health, innovations = _since(data.health, after_ns), _since(data.innovations, after_ns)
     compute = compute_us(data, health)
+    due = (data.end_ns - max(data.start_ns, after_ns)) / data.scenario.filter.period_ns / data.keep_every
     return {
         "cycles": len(health) or len(_since(data.solutions, after_ns)),
         "speed": data.speed or None,
         "solutions": len(_since(data.solutions, after_ns)),
+        "solution_fraction": min(len(_since(data.solutions, after_ns)) / due, 1.0) if due > 0 else None,
         "deadline_misses": health["misses"].sum() if len(health) else None,
         "compute_us": _spread(compute) if compute.any() else None,
         "latency_us": _spread(_since(data.latency_us, after_ns)["value"]),
@@ -235,6 +238,11 @@ def _experiment_checks(data: RunData) -> list[budget.Check]:
     return checks
 
 
+def _unsolved_s(data: RunData) -> float:
+    solved_ns = len(data.solutions) * data.keep_every * data.scenario.filter.period_ns
+    return (data.end_ns - data.start_ns - solved_ns) / SECOND
+
+
 def _warnings(data: RunData) -> list[str]:
     verdicts = data.innovations["verdict"]
     notes = []
@@ -242,6 +250,10 @@ def _warnings(data: RunData) -> list[str]:
         notes.append("there was never a fix, so there is no solution")
     elif not len(data.solutions):
         notes.append("there is no solution: the filter needs two fixes that agree, or three without velocity")
+    elif (unsolved_s := _unsolved_s(data)) > NOTABLE_WAIT_S:
+        notes.append(
+            f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out"
+        )
     grounded = int((verdicts == VERDICTS.index("not_in_orbit")).sum())
     if grounded > len(verdicts) / 2:
         notes.append(f"{grounded} of {len(verdicts)} fixes are not in orbit: is the receiver on the ground?")

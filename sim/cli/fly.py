@@ -56,7 +56,8 @@ def _fly(
     import contextlib
 
     from sim.cli.progress import display
-    from sim.harness.run import RunFailed, default_folder, run
+    from sim.harness.folders import default_folder
+    from sim.harness.run import RunFailed, run
 
     folder = out or default_folder(name)
     try:

@@ -35,7 +35,8 @@ Triple = Annotated[tuple[float, float, float] | None, typer.Option(metavar="X Y 
 
 
 def logger_address(bench: str) -> str:
-    from sim.harness.launcher import ADDRESS, STATE
+    from sim.harness.folders import STATE
+    from sim.harness.launcher import ADDRESS
 
     if "://" in bench:
         return bench
@@ -115,7 +116,8 @@ def ground(
         ).run()
         return
     from sim.cli.fly import present
-    from sim.harness.run import claim_folder, conclude, default_folder
+    from sim.harness.folders import claim_folder, default_folder
+    from sim.harness.run import conclude
 
     loaded = common.scenario_from(scenario, None) if scenario else None
     folder = out or default_folder("run")

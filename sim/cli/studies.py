@@ -56,7 +56,7 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
 @contextlib.contextmanager
 def _folder(out: Path | None, name: str, resumes: bool) -> Iterator[Path]:
     """Where a study goes. SIGTERM ends it as Ctrl-C does."""
-    from sim.harness.run import default_folder
+    from sim.harness.folders import default_folder
 
     folder = out or default_folder(name)
     was_there = bool(out) and folder.exists()

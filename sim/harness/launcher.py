@@ -19,12 +19,11 @@ from sim.ground import recording
 from sim.ground.operator import Operator
 from sim.harness.bench import Bench
 from sim.harness.children import PYTHON, Child, Request, reserve_address
+from sim.harness.folders import CHECKPOINT, STATE
 from sim.scenario import Scenario
 from sim.scenario_file import to_toml
 
-STATE = ".state"
 ADDRESS = "ground.address"
-CHECKPOINT = "checkpoint.msgpack"
 STATUS_PERIOD_S = 0.2
 MAX_RESTARTS = 5
 LOCKSTEP_DOWNTIME_S = 0.5

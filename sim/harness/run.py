@@ -1,7 +1,6 @@
 """One run from start to finish, in whichever way: its folder, the flying, and its summary."""
 
 import contextlib
-import shutil
 import signal
 import threading
 import time
@@ -17,15 +16,13 @@ from sim.analysis.from_recording import load_run
 from sim.analysis.summary import Summary, summarise, write_summary
 from sim.ground import recording
 from sim.harness.bench import prepare
-from sim.harness.launcher import CHECKPOINT, STATE, Launcher
+from sim.harness.folders import SCENARIO, claim_folder
+from sim.harness.launcher import Launcher
 from sim.scenario import Scenario
 from sim.scenario_file import to_toml
 
 if TYPE_CHECKING:
     from sim.harness.in_process import Flightplan
-
-SCENARIO = "scenario.toml"
-_RESULTS = ("recording*.mcap", "summary.json", "report.html", "smoothed.*", CHECKPOINT, STATE)
 
 
 @dataclass
@@ -45,31 +42,6 @@ class RunFailed(ProcessError):
     def __init__(self, message: str, summary: Summary) -> None:
         super().__init__(message)
         self.summary = summary
-
-
-def default_folder(name: str) -> Path:
-    """A new folder under runs/."""
-    stem = f"{Path(name).name.partition('.')[0]}-{time.strftime('%Y%m%d-%H%M%S')}"
-    for count in range(1, 1000):
-        folder = Path("runs") / (stem if count == 1 else f"{stem}-{count}")
-        with contextlib.suppress(FileExistsError):
-            folder.mkdir(parents=True)
-            return folder
-    raise InputError("cannot make a folder under runs/: give --out DIR")
-
-
-def claim_folder(folder: Path, force: bool) -> None:
-    """Make sure that a folder exists and holds no run. Only navsim's own files are ever removed."""
-    old = [path for pattern in _RESULTS for path in folder.glob(pattern)]
-    if not force and (old or (folder / SCENARIO).exists()):
-        what = "a run" if old else f"a {SCENARIO}, which a run would replace"
-        raise InputError(f"{folder} already holds {what}: choose another --out, or add --force to replace it")
-    try:
-        for path in old:
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot use {folder} ({error.strerror}): choose another --out") from None
 
 
 @contextlib.contextmanager

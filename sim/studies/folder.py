@@ -11,35 +11,20 @@ from typing import Any
 from pydantic import BaseModel
 
 from protocols.errors import InputError
-from sim.harness.run import SCENARIO, claim_folder
+from sim.harness.folders import JOURNAL, claim_folder
 from sim.scenario import Scenario
 
 FORMAT_VERSION = 1
-JOURNAL, SWEEP, TABLE, PLAN, PLANNED = "runs.jsonl", "sweep.json", "sweep.csv", "plan.json", "planned.toml"
-_HOLDS = {JOURNAL: "another sweep", SWEEP: "another sweep", TABLE: "another sweep"} | dict.fromkeys(
-    (PLAN, PLANNED), "a plan"
-)
 
 
 def check_free(folder: Path, force: bool) -> None:
     """Refuse a folder that holds results, unless they may be replaced. Nothing is removed yet."""
-    if force:
-        return
-    for name, what in _HOLDS.items():
-        if (folder / name).exists():
-            raise InputError(
-                f"{folder} already holds {what}: choose another --out, or add --force to replace it"
-            )
-    claim_folder(folder, force=False)
+    if not force:
+        claim_folder(folder, force=False)
 
 
 def clear(folder: Path, but: str = "") -> None:
-    """Remove navsim's results. A scenario.toml goes only with its run: alone, it is the user's."""
-    held_a_run = any(folder.glob("recording*.mcap"))
-    claim_folder(folder, force=True)
-    for name in (*_HOLDS, *[SCENARIO] * held_a_run):
-        if name != but:
-            (folder / name).unlink(missing_ok=True)
+    claim_folder(folder, force=True, keep=but)
 
 
 def write_text(path: Path, text: str) -> None:

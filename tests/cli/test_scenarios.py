@@ -170,3 +170,10 @@ def test_listed_outages_take_fixes_away_and_experiments_are_scored():
     )
     assert summary["fixes"]["received"] == 23 * 60
     assert summary["budget"]["missed"] == ["experiment_1_error_max_m"]
+
+
+def test_a_long_wait_for_the_first_solution_is_not_hidden_by_the_errors():
+    summary = score("wesam-1", duration="40min", schedule__offset="30min", budget__solution_fraction_min=0.9)
+    assert summary["timing"]["solution_fraction"] == pytest.approx(0.25, abs=0.001)
+    assert summary["budget"]["missed"] == ["solution_fraction_min"]
+    assert "30 min there was no solution" in summary["warnings"][0]
