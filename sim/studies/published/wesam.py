@@ -34,6 +34,8 @@ TABLE_2 = {
     6: ((0.5082, 0.534, 0.738), (9.1657, 8.823, 9.683), (0.0063, 0.0063, 0.0064)),
 }
 """By case, measure and span."""
+QUARTER_DUTY = {"schedule.on": "4min", "schedule.off": "12min"}
+"""Their Table 1 calls case 4 a duty cycle of 25 %, which 5 min on and 10 off is not. This is one."""
 
 
 def _scenario(case: int, run: int) -> Scenario:
@@ -61,11 +63,12 @@ def fly(case: int, run: int, changes: dict[str, str] | None = None) -> Floats:
 
 def _calls(_: Path | None) -> list[Call]:
     precise: list[Call] = [partial(fly, case, 0, {"filter.preset": "precise"}) for case in TABLE_2]
-    return precise + [partial(fly, case, run) for run in range(RUNS) for case in TABLE_2]
+    quarter: list[Call] = [partial(fly, 4, 0, QUARTER_DUTY)]
+    return quarter + precise + [partial(fly, case, run) for run in range(RUNS) for case in TABLE_2]
 
 
 def _rows(results: list[Floats]) -> list[Row]:
-    precise, *runs = np.reshape(results, (RUNS + 1, len(TABLE_2), len(MEASURES), len(SPANS_S)))
+    precise, *runs = np.reshape(results[1:], (RUNS + 1, len(TABLE_2), len(MEASURES), len(SPANS_S)))
     sheet, figures = Sheet("wesam", f"simulated, as in the study; {RUNS} seeds and nodes"), np.array(runs)
     for at, (case, published) in enumerate(TABLE_2.items()):
         for i, (measure, unit) in enumerate(MEASURES):
@@ -73,6 +76,8 @@ def _rows(results: list[Floats]) -> list[Row]:
                 name = f"case {case}, {span}, {measure}"
                 sheet.add(name, figures[:, at, i, j], unit, published[i][j], share=TOLERANCE)
     beside = Sheet("wesam", "simulated, the first of those runs")
+    for i, (measure, unit) in enumerate(MEASURES):
+        beside.add(f"4 min on and 12 off, 1 day, {measure}", results[0][i, 0], unit)
     for at, case in enumerate(TABLE_2):
         for i, (measure, unit) in enumerate(MEASURES[:2]):
             beside.add(f"precise filter, case {case}, 1 day, {measure}", precise[at, i, 0], unit)
