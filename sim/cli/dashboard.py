@@ -181,8 +181,8 @@ class Dashboard:
             (f"{status.misses:,}", "bold red" if status.misses else "bold"),
         )
         flowing = sorted(kind for kind in rates if rates[kind])
-        traffic = Text("  ").join(
-            Text.assemble(f"{kind} ", (number(rates[kind]), "bold")) for kind in flowing
+        traffic = Columns(
+            [Text.assemble(f"{kind} ", (number(rates[kind]), "bold")) for kind in flowing], (0, 2)
         )
         lower = Table.grid(padding=(0, 2))
         lower.add_column(style="dim", width=10)

@@ -51,6 +51,12 @@ def test_the_panel_fits_the_terminal_with_nothing_known(width):
     assert max(map(len, drawn(dashboard, width).splitlines())) == min(width, 110)
 
 
+def test_a_narrow_terminal_still_shows_every_stream():
+    kinds = ("event", "fix", "health", "innovation", "input", "solution", "truth")
+    text = drawn(two_seconds_in(recorded=dict.fromkeys(kinds, 200))[0], width=60)
+    assert [kind for kind in kinds if f"{kind} " not in text] == []
+
+
 def test_the_panel_says_when_its_figures_are_stale():
     dashboard, clock = two_seconds_in()
     clock[0] = 12.0

@@ -39,6 +39,12 @@ PLOTS = """[...document.querySelectorAll(".plot")].map((plot) =>
     [...plot.querySelectorAll(".scatterlayer path")]
         .filter((path) => path.getAttribute("d")?.length > 8).length)"""
 
+ZOOM = """new Promise((resolve) => {
+    const [first, second] = document.querySelectorAll(".plot");
+    second.on("plotly_relayout", () => resolve(second.layout.xaxis.range));
+    Plotly.relayout(first, {"xaxis.range[0]": 2, "xaxis.range[1]": 4});
+})"""
+
 
 def flown(folder, **settings):
     run(load_scenario("cubesat", QUICK | settings), folder, RunOptions(in_process=True))
@@ -108,7 +114,7 @@ def check_in_browser(browser, path, plots):
     assert browser.requests() == [path.resolve().as_uri()]
 
 
-def test_every_plot_of_a_run_draws_offline_and_users_text_stays_text(good, browser, tmp_path):
+def test_every_plot_of_a_run_draws_offline_zooms_together_and_keeps_text_as_text(good, browser, tmp_path):
     data = load_run(good)
     data.events.append(Event(time_ns=data.start_ns, name=MARKUP, severity="error", text=MARKUP))
     data.serial_delay_s = np.array([(data.start_ns, 0.2), (data.end_ns, 0.3)], TIMED)
@@ -116,6 +122,7 @@ def test_every_plot_of_a_run_draws_offline_and_users_text_stays_text(good, brows
     check_in_browser(browser, path, plots=11)
     assert browser.evaluate("document.querySelector('h1').textContent") == MARKUP
     assert browser.evaluate("document.querySelector('.textpoint').textContent").startswith(MARKUP[:50])
+    assert browser.evaluate(ZOOM) == [2, 4]
 
 
 def test_a_comparison_draws_both_runs_and_names_what_differs(good, missed, browser):
@@ -161,8 +168,13 @@ def test_the_command_prints_the_path_and_the_verdict_comes_first(missed):
     assert "RMS range residual" in (missed / "report.html").read_text()
 
 
-def test_a_paced_run_has_no_caveat_on_latency(good):
-    assert "only meaningful" not in words(page_of(replace(load_run(good), speed=1.0)))
+def test_latency_is_a_flight_figure_only_in_real_time(good):
+    data = load_run(good)
+    assert ["--speed 1" in words(page_of(replace(data, speed=speed))) for speed in (0, 1, 60)] == [
+        True,
+        False,
+        True,
+    ]
 
 
 def test_a_thinned_recording_keeps_the_figures_of_every_cycle(good, tmp_path):

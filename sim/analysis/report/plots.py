@@ -69,7 +69,7 @@ class Plot:
         self._title, self._height, self._panels = title, height, len(y_titles)
         self._named: set[str] = set()
         self.traces: list[Options] = []
-        self.x = _axis(x_title) | {"anchor": self._y(self._panels - 1), "zeroline": False}
+        self.x: Options = _axis(x_title) | {"anchor": self._y(self._panels - 1), "zeroline": False}
         gap = PANEL_GAP_PX / height
         step = (1 + gap) / self._panels
         self.y = [
@@ -156,12 +156,14 @@ class TimePlot(Plot):
         for name, spans in windows.items():
             colour = AMBER if "acquiring" in name else GREEN
             path = "".join(f"M{a:.8f},0V1H{b:.8f}V0Z" for a, b in spans / self.unit_s)
-            style = {"layer": "below", "fillcolor": faded(colour, 0.15), "line": {"width": 0}}
+            covered = float(np.diff(spans).sum()) / self.unit_s / self.x["range"][1]
+            opacity = 0.15 if covered < 0.5 else 0.07
+            style = {"layer": "below", "fillcolor": faded(colour, opacity), "line": {"width": 0}}
             self.shapes += [
                 {"type": "path", "path": path, "xref": "x", "yref": f"{self._y(at)} domain"} | style
                 for at in range(self._panels)
             ]
-            marker = {"symbol": "square", "size": 12, "color": faded(colour, 0.3)}
+            marker = {"symbol": "square", "size": 12, "color": faded(colour, 2 * opacity)}
             self.add(name, [None], [None], mode="markers", marker=marker)
 
 

@@ -148,10 +148,16 @@ def timing_plots(runs: Sequence[Digest]) -> Html:
         "Latency is only meaningful in a paced run. In lockstep, cycles go in batches, so this shows their "
         "queueing. Use --speed 1 for a flight figure."
     )
+    if not unpaced:
+        hurried = any(run.histograms["latency_us"] and run.summary["timing"]["speed"] != 1 for run in runs)
+        caveat = (
+            "Latency includes the wait for the next cycle, so it is a flight figure only at --speed 1."
+            * hurried
+        )
     latency = run_plots.distribution(runs, "latency_us", "Latency" + " (not paced)" * unpaced, "Fixes")
     return page.columns(
         run_plots.distribution(runs, "compute_us", "Compute time", "Cycles"),
-        join(latency, note(caveat * unpaced)),
+        join(latency, note(caveat)),
         run_plots.distribution(runs, "serial_delay_s", "Serial delay", "Epochs"),
     )
 

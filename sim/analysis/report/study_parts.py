@@ -33,19 +33,19 @@ def add_means(
     plot: Plot, name: str, flown: Sequence[Result], x: str, y: str, colour: str, **options: Any
 ) -> None:
     """A point for each, with bars for its confidence intervals."""
-    means, bars = [], {}
+    means = []
+    style: Options = {"mode": "markers", "marker": {"color": colour, "size": 10}}
     for axis, key in (("error_x", x), ("error_y", y)):
         found = [one["figures"][key] for one in flown]
         means.append([one["mean"] for one in found])
-        bars[axis] = {
+        style[axis] = {
             "array": [one.get("high", one["mean"]) - one["mean"] for one in found],
             "arrayminus": [one["mean"] - one.get("low", one["mean"]) for one in found],
             "color": colour,
             "thickness": 1,
             "width": 3,
         }
-    style: Options = {"mode": "markers", "marker": {"color": colour, "size": 10}}
-    plot.add(name, means[0], means[1], **(style | bars | options))
+    plot.add(name, means[0], means[1], **(style | options))
 
 
 def unchecked(result: Result) -> list[str]:

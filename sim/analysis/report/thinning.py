@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 BUCKETS = 2000
 SAMPLED, SAMPLED_BUCKETS = 800, 60
 BINS = 60
+LEAST_AVERAGED = 20
 
 Array = NDArray[Any]
 
@@ -70,7 +71,7 @@ def points(times_s: Array, values: Array) -> Series:
 def means(times_s: Array, values: Array, buckets: int) -> Series:
     if not len(values):
         return NOTHING
-    starts = _bucket_starts(times_s, buckets)
+    starts = _bucket_starts(times_s, min(buckets, len(values) // LEAST_AVERAGED + 1))
     sizes = np.diff(starts, append=len(values))
     return Series(*(np.add.reduceat(one, starts, dtype=float) / sizes for one in (times_s, values)))
 

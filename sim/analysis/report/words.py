@@ -35,7 +35,7 @@ def limit(name: str) -> tuple[str, str]:
 
 
 def number(value: float, digits: int = 3) -> str:
-    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:,.{digits}g}"
 
 
 def percent(share: float) -> str:
