@@ -51,7 +51,6 @@ def _fly(
     options: "RunOptions",
     as_json: bool,
     junit: Path | None,
-    report: bool,
 ) -> None:
     import contextlib
 
@@ -72,10 +71,8 @@ def _fly(
                 folder.rmdir()  # only if the run never began
     present(summary, as_json, junit)
     common.note(f"Results are in {folder}")
-    if report:
-        from sim.analysis.report import write_report
-
-        common.note(f"The report is {write_report(folder)}")
+    if options.report:
+        common.note(f"The report is {folder / 'report.html'}")
     raise typer.Exit(0 if summary["budget"]["passed"] else 1)
 
 
@@ -105,8 +102,10 @@ def run(
     from sim.harness.run import RunOptions
 
     loaded = common.scenario_from(scenario, sets, duration, seed)
-    options = RunOptions(common.speed_from(speed, loaded), in_process, force, Security(keys, allow_remote))
-    _fly(loaded, scenario, out, options, as_json, junit, report)
+    options = RunOptions(
+        common.speed_from(speed, loaded), in_process, force, report, Security(keys, allow_remote)
+    )
+    _fly(loaded, scenario, out, options, as_json, junit)
 
 
 @app.command("filter")
@@ -160,7 +159,7 @@ def filter_log(
         if scenario
         else build({}, changes, "--set", Path())
     )
-    _fly(loaded, log.name, out, RunOptions(force=force), as_json, junit, report)
+    _fly(loaded, log.name, out, RunOptions(force=force, report=report), as_json, junit)
 
 
 @app.command()

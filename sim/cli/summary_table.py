@@ -89,10 +89,10 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         ("serial_delay_s", "Serial delay", "s"),
     ):
         if key in timing:
-            unpaced = key == "latency_us" and "speed" not in timing
+            unpaced = key == "latency_us" and timing.get("speed") != 1
             yield (
                 label,
-                _figures(timing[key], unit) + " (unpaced: use --speed 1 for a flight figure)" * unpaced,
+                _figures(timing[key], unit) + " (a flight figure only at --speed 1)" * unpaced,
             )
     if "latency_us" not in timing and "messages" in summary and timing["solutions"]:
         yield "Latency", "unknown: no fix was stamped on the logger's clock"

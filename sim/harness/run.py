@@ -32,6 +32,8 @@ class RunOptions:
     in_process: bool = False
     force: bool = False
     """Replace a run that the folder holds."""
+    report: bool = False
+    """Also write report.html."""
     security: Security = field(default_factory=Security)
     on_status: Callable[[Status], None] | None = None
 
@@ -62,6 +64,7 @@ def conclude(
     wall_s: float | None,
     ledgers: dict[str, dict[str, int]] | None = None,
     about: Summary | None = None,
+    report: bool = False,
 ) -> Summary:
     """Summarise the recording in a folder, then thin it if the scenario says so."""
     data = load_run(folder, ledgers)
@@ -73,6 +76,10 @@ def conclude(
         if not (folder / SCENARIO).exists():
             (folder / SCENARIO).write_text(to_toml(scenario), encoding="utf-8")
         write_summary(folder, summary)
+        if report:
+            from sim.analysis.report import write_report
+
+            write_report(folder, data=data)
         if scenario.recording.keep_every > 1:
             recording.thin(folder, scenario.recording.keep_every, scenario.filter.period_ns)
     except OSError as error:
@@ -106,7 +113,7 @@ def record_here(
                 f"cannot write {folder / recording.NAME} ({error.strerror}); what was recorded still opens"
             )
             raise RunFailed(message, conclude(folder, None)) from None
-        return conclude(folder, time.monotonic() - began_s, about=about)
+        return conclude(folder, time.monotonic() - began_s, about=about, report=options.report)
 
 
 def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
@@ -134,7 +141,7 @@ def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
             if not recording.parts(folder):
                 raise ProcessError(failure or "stopped before the run began, so nothing was recorded")
             launcher.repair_recording()
-            summary = conclude(folder, wall_s, launcher.ledgers())
+            summary = conclude(folder, wall_s, launcher.ledgers(), report=options.report)
     if failure:
         raise RunFailed(f"{failure}; {folder} has the run up to then", summary)
     return summary

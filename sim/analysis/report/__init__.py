@@ -14,11 +14,13 @@ from sim.analysis.report.page import Page
 from sim.analysis.report.plan_page import plan_page
 from sim.analysis.report.run_page import run_page
 from sim.analysis.report.sweep_page import sweep_page
+from sim.analysis.run_data import RunData
+from sim.harness.folders import JOURNAL, PLAN, SWEEP
 
 NAME = "report.html"
 FORMAT_VERSION = 1
 """Of the summaries, sweeps and plans that can be read."""
-_STUDIES = {"sweep.json": sweep_page, "plan.json": plan_page}
+_STUDIES = {SWEEP: sweep_page, PLAN: plan_page}
 
 
 @contextlib.contextmanager
@@ -52,19 +54,22 @@ def _study_page(path: Path) -> Page:
         return _STUDIES[path.name](result)
 
 
-def _read_run(folder: Path) -> Digest:
+def _read_run(folder: Path, data: RunData | None) -> Digest:
     """Only the digest outlives this call, so two long runs are never in memory together."""
-    if (folder / "runs.jsonl").exists():
+    if (folder / JOURNAL).exists():
         raise InputError(f"the sweep in {folder} has not finished: run its command again to resume it")
     written = summary.read_summary(folder)
     _check_version(folder / summary.NAME, written)
-    data = load_run(folder)
+    data = data or load_run(folder)
     figures = summary.summarise(data) if written is None else written
     return digest(folder.resolve().name, data, figures, worked_out=written is None)
 
 
-def write_report(folder: Path, other: Path | None = None) -> Path:
-    """Write report.html in a folder of results, and return its path. With `other`, compare two runs."""
+def write_report(folder: Path, other: Path | None = None, data: RunData | None = None) -> Path:
+    """Write report.html in a folder of results, and return its path.
+
+    With `other`, it compares two runs. `data` saves reading the first folder's recording again.
+    """
     folders = [folder, other] if other else [folder]
     study = next(filter(None, [_study_file(one) for one in folders]), None)
     if study and other:
@@ -72,7 +77,7 @@ def write_report(folder: Path, other: Path | None = None) -> Path:
     if study:
         page = _study_page(study)
     else:
-        runs = [_read_run(one) for one in folders]
+        runs = [_read_run(one, None if at else data) for at, one in enumerate(folders)]
         summaries = [one / summary.NAME for one in folders if (one / summary.NAME).exists()]
         with _trusting(summaries, "remove it, and it is worked out again"):
             page = comparison_page(*runs) if other else run_page(*runs)

@@ -15,6 +15,7 @@ LIMITS = {
     "nees_position_max": ("Mean position NEES", ""),
     "nees_position_min": ("Mean position NEES", ""),
     "within_3sigma_min": (f"Errors within 3{SIGMA}", "%"),
+    "solution_fraction_min": ("Time with a solution", "%"),
     "fix_age_max_s": ("Oldest measurement used", "s"),
     "latency_p99_us": ("Latency, 99th percentile", MICROSECONDS),
     "latency_max_us": ("Longest latency", MICROSECONDS),
