@@ -1,12 +1,13 @@
 """Fixes from a receiver on a serial port or behind TCP, read by a thread that never gives up."""
 
 import os
+import select
 import socket
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import serial
 
@@ -22,20 +23,23 @@ CONNECT_TIMEOUT_S = 3.0
 RETRY_S = 0.2
 SILENCE_S = 2.0  # after this the rest of an epoch is no longer waited for
 CLOSE_S = 0.4
+CATCH_UP_S = 0.5
 KEEPALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3}  # a cut cable looks like silence
 
 Read = Callable[[], bytes]
 """Gives what has come, or nothing after a short wait. Raises OSError when the line is gone."""
+Unread = Callable[[], bool]
+"""Whether bytes wait on the line."""
 
 
 @contextmanager
-def _open_device(path: str, baud: int) -> Iterator[Read]:
+def _open_device(path: str, baud: int) -> Iterator[tuple[Read, Unread]]:
     with serial.Serial(path, baud, timeout=READ_TIMEOUT_S) as port:
-        yield lambda: port.read(min(port.in_waiting, READ_BYTES) or 1)
+        yield lambda: port.read(min(port.in_waiting, READ_BYTES) or 1), lambda: port.in_waiting > 0
 
 
 @contextmanager
-def _open_tcp(address: tuple[str, int]) -> Iterator[Read]:
+def _open_tcp(address: tuple[str, int]) -> Iterator[tuple[Read, Unread]]:
     def read() -> bytes:
         try:
             data = connection.recv(READ_BYTES)
@@ -53,7 +57,7 @@ def _open_tcp(address: tuple[str, int]) -> Iterator[Read]:
         for name, value in KEEPALIVE.items():
             if hasattr(socket, name):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-        yield read
+        yield read, lambda: bool(select.select([connection], [], [], 0)[0])
 
 
 class ReceiverLink:
@@ -74,6 +78,7 @@ class ReceiverLink:
         self.problem = ""
         """Why the receiver cannot be read; empty while it can, and until the first attempt ends."""
         self._baud = baud
+        self._unread: Unread = lambda: False
         self._decoder = Decoder(protocol, near_ns)
         self._lock = threading.Lock()
         self._fixes: deque[Fix] = deque(maxlen=MAX_QUEUED_FIXES)
@@ -81,6 +86,13 @@ class ReceiverLink:
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="receiver-link", daemon=True)
         self._thread.start()
+
+    def catch_up(self) -> None:
+        """Wait until the thread has read what is on the line, which a busy machine can hold up."""
+        deadline_s = time.monotonic() + CATCH_UP_S
+        with suppress(OSError, ValueError, TypeError):  # the line has just been closed
+            while self.connected and self._unread() and time.monotonic() < deadline_s:
+                time.sleep(0.0002)
 
     def take(self) -> list[Fix]:
         """The fixes since the last call, oldest first; `sent_ns` is when each began to arrive."""
@@ -102,7 +114,8 @@ class ReceiverLink:
     def _run(self) -> None:
         while not self._closing.is_set():
             try:
-                with _open_tcp(self._tcp) if self._tcp else _open_device(self.address, self._baud) as read:
+                with _open_tcp(self._tcp) if self._tcp else _open_device(self.address, self._baud) as line:
+                    read, self._unread = line
                     self.problem, self.connected = "", True
                     self._listen(read)
             except Exception as error:  # pyserial lets termios.error and ValueError through too

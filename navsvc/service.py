@@ -201,6 +201,8 @@ class Service:
             )
 
     def _take_fixes(self, receiver: "ReceiverLink") -> None:
+        if self._ticks and self._pacer.speed > 1:  # or the machine's pauses, magnified, make fixes late
+            receiver.catch_up()
         for fix in receiver.take():
             self._flight.deliver(fix)
             if not self._gps:
