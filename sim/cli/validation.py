@@ -64,7 +64,7 @@ def _print_rows(rows: list[dict[str, Any]]) -> None:
 
     def remark(row: dict[str, Any]) -> str:
         if row["agrees"] is not None:
-            return f"{'agrees' if row['agrees'] else 'DIFFERS'} ({row['tolerance']})"
+            return f"{'agrees:' if row['agrees'] else 'DIFFERS: not'} {row['tolerance']}"
         return (
             f"{'meets' if row['meets_target'] else 'MISSES'} our target ({row['target']})"
             if row["target"]

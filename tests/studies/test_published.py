@@ -1,5 +1,6 @@
 """The published studies, in the pieces that `navsim reproduce` is made of; the longest on fewer runs."""
 
+import json
 import shutil
 
 import numpy as np
@@ -13,8 +14,9 @@ from sim.studies.published.rows import Sheet
 
 
 def figures(rows):
-    assert [row.quantity for row in rows if row.meets_target is False] == []
-    return {row.quantity: row.ours for row in rows}
+    printed = json.loads(json.dumps([row.as_json() for row in rows], allow_nan=False))
+    assert [row["quantity"] for row in printed if row["meets_target"] is False] == []
+    return {row["quantity"]: row["ours"] for row in printed}
 
 
 def test_a_row_agrees_only_with_a_published_value_and_within_its_tolerance():

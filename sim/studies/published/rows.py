@@ -57,7 +57,7 @@ class Sheet:
             rule, passed = f"at least {at_least:g} {unit}".rstrip(), mean >= at_least
         elif at_most is not None:
             rule, passed = f"at most {at_most:g} {unit}".rstrip(), mean <= at_most
-        known = published is not None
+        known, passed = published is not None, passed if passed is None else bool(passed)
         self.rows.append(
             Row(
                 study=self.study,
