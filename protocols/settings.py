@@ -117,7 +117,7 @@ def keys(model: type[Settings]) -> Iterator[str]:
             yield from (f"{name}.{key}" for key in keys(table))
 
 
-def _nearest_key(model: type[Settings], key: str) -> str:
+def nearest_key(model: type[Settings], key: str) -> str:
     table, _, name = key.rpartition(".")
 
     def likeness(valid: str) -> float:
@@ -140,7 +140,7 @@ def _describe(model: type[Settings], problem: ErrorDetails) -> str:
     shown = f"{key} = {value!r:.80}"
     if problem["type"] == "extra_forbidden":
         dotted = ".".join(part for part in path if isinstance(part, str))
-        return f"{shown}: unknown key; the nearest valid key is {_nearest_key(model, dotted)}"
+        return f"{shown}: unknown key; the nearest valid key is {nearest_key(model, dotted)}"
     if problem["type"] == "missing":
         return f"{key} is missing; add it"
     if problem["type"] == "model_type":

@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from protocols.errors import InputError
-from protocols.settings import Settings, table_model, validate
+from protocols.settings import Settings, keys, nearest_key, table_model, validate
 from protocols.text import read_text
 from sim.scenario import Scenario
 from sim.truth.settings import ORBIT_FORMS
@@ -125,9 +125,17 @@ def _make_way(values: dict[str, Any], table: str, key: str, value: object) -> No
 def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     place: Any = values
+    named = ".".join(part for part in (*parents, last) if not part.isdigit())
+    if value is None and named not in keys(Scenario) and not named.startswith("table.columns."):
+        raise InputError(
+            f"--set {key}=: unknown key; the nearest valid key is {nearest_key(Scenario, named)}"
+        )
     try:
         for part in parents:
-            place = place[int(part)] if isinstance(place, list) else place.setdefault(part, {})
+            if isinstance(place, list):
+                place = place[int(part)]
+            else:
+                place = place.get(part, {}) if value is None else place.setdefault(part, {})
         if isinstance(place, list):
             place[int(last)] = value
         elif value is None:

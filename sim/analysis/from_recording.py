@@ -123,7 +123,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
             elif entry.kind == "dropped":
                 collector.dropped.update({f"logger_{reason}": int(count) for reason, count in note.items()})
             elif entry.kind == "thinned":
-                keep_every = max(keep_every, int(note["keep_every"]))
+                keep_every = math.lcm(keep_every, int(note["keep_every"]))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

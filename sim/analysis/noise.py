@@ -89,7 +89,8 @@ def _correlation_time_s(times_s: Floats, residuals: Floats, correlated_variance:
 
 def estimate_noise(config: FlightConfig, fixes: list[Fix]) -> dict[str, float]:
     """Values for the `[receiver]` table; none if the log is too short or sparse to tell."""
-    fixes = fixes[:MOST_FIXES]
+    moving = [fix for fix in fixes if fix.velocity_mps]
+    fixes = (moving if len(moving) > len(fixes) / 2 else fixes)[:MOST_FIXES]
     times_s = np.array([fix.time_ns - fixes[0].time_ns for fix in fixes]) / SECOND
     parts = [("position_sigma_m", "correlated_fraction", np.array([fix.position_m for fix in fixes]))]
     if all(fix.velocity_mps for fix in fixes) and config.filter.use_velocity:

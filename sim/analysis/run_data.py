@@ -209,7 +209,13 @@ class Collector:
     def _score(self, everything: bool) -> None:
         """Score the solutions whose truth has arrived."""
         times_ns = np.array(self.times_ns)
+        if (times_ns[1:] < times_ns[:-1]).any():  # a faulty link reordered them
+            order = np.argsort(times_ns, kind="stable")
+            times_ns, rows = times_ns[order], np.array(self.rows).reshape(-1, 27)[order]
+            self.times_ns, self.rows = array("q", times_ns.tobytes()), array("d", rows.tobytes())
+            self.modes = array("B", np.array(self.modes)[order].tobytes())
         count = len(times_ns) if everything else int(np.searchsorted(times_ns, self.last_ns, "right"))
+        count = count if everything else min(count, len(times_ns) - BLOCK // 8)  # stragglers may yet come
         for at in range(0, count, BLOCK):
             stop = min(at + BLOCK, count)
             rows = np.frombuffer(self.rows[27 * at : 27 * stop]).reshape(-1, 27)

@@ -102,6 +102,20 @@ def _processor(data: RunData, health: Table, compute: Values) -> Summary | None:
     }
 
 
+def _misses(data: RunData, health: Table, after_ns: int) -> int:
+    """Those that the service counted, and the cycles that it never saw: before it joined, or while it was
+    down.
+    """
+    counted, period_ns = int(health["misses"].sum()), data.scenario.filter.period_ns
+    if data.keep_every > 1:
+        return counted
+    edges_ns = max(data.start_ns, after_ns), data.end_ns
+    before, end = (-(-edge_ns // period_ns) for edge_ns in edges_ns)
+    absent = np.diff(health["time_ns"] // period_ns, prepend=before - 1, append=max(end, before)) - 1
+    unseen = int(np.maximum(absent[:-1] - health["misses"], 0).sum() + absent[-1])
+    return counted + max(unseen - (data.sent - data.recorded)["/nav/health"], 0)
+
+
 def _timing(data: RunData, after_ns: int) -> Summary:
     health, innovations = _since(data.health, after_ns), _since(data.innovations, after_ns)
     compute = compute_us(data, health)
@@ -111,7 +125,7 @@ def _timing(data: RunData, after_ns: int) -> Summary:
         "speed": data.speed or None,
         "solutions": len(_since(data.solutions, after_ns)),
         "solution_fraction": min(len(_since(data.solutions, after_ns)) / due, 1.0) if due > 0 else None,
-        "deadline_misses": health["misses"].sum() if len(health) else None,
+        "deadline_misses": _misses(data, health, after_ns) if len(data.health) else None,
         "compute_us": _spread(compute) if compute.any() else None,
         "latency_us": _spread(_since(data.latency_us, after_ns)["value"]),
         "latency_to_solution_us": _spread(_known(_since(data.latency_us, after_ns)["to_solution"])),
@@ -246,18 +260,19 @@ def _unsolved_s(data: RunData) -> float:
 def _warnings(data: RunData) -> list[str]:
     verdicts = data.innovations["verdict"]
     notes = []
+    grounded = int((verdicts == VERDICTS.index("not_in_orbit")).sum())
+    if grounded > len(verdicts) / 2:
+        return [f"{grounded} of {len(verdicts)} fixes are not in orbit: is the receiver on the ground?"]
+    unsolved_s, half_s = _unsolved_s(data), (data.end_ns - data.start_ns) / SECOND / 2
     if not len(verdicts) and not len(data.solutions):
         notes.append("there was never a fix, so there is no solution")
     elif not len(data.solutions):
         notes.append("there is no solution: the filter needs two fixes that agree, or three without velocity")
-    elif (unsolved_s := _unsolved_s(data)) > NOTABLE_WAIT_S:
+    elif unsolved_s > min(NOTABLE_WAIT_S, max(half_s, 60)):
         notes.append(
             f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out"
         )
-    grounded = int((verdicts == VERDICTS.index("not_in_orbit")).sum())
-    if grounded > len(verdicts) / 2:
-        notes.append(f"{grounded} of {len(verdicts)} fixes are not in orbit: is the receiver on the ground?")
-    elif len(verdicts) > 20 and (verdicts >= len(USED_VERDICTS)).mean() > 0.5:
+    if len(verdicts) > 20 and (verdicts >= len(USED_VERDICTS)).mean() > 0.5:
         notes.append(
             "most measurements were refused: check their times, and the noise that the filter is told"
         )

@@ -153,9 +153,9 @@ def filter_log(
         "duration": duration,
     }
     changes = {key: value for key, value in given.items() if value} | parse_overrides(sets or ())
-    # A scenario's own start is that of its simulated orbit, not of this log.
+    # A scenario's span and burns are those of its simulated orbit, not of this log.
     loaded = (
-        load_scenario(scenario, {"orbit.start": None} | changes)
+        load_scenario(scenario, dict.fromkeys(("orbit.start", "duration", "burns")) | changes)
         if scenario
         else build({}, changes, "--set", Path())
     )

@@ -107,12 +107,13 @@ def ground(
     common.start("ground", log_json, verbose or not state)
     from protocols import links
     from sim.ground.process import GroundProcess
+    from sim.harness.folders import SCENARIO
 
     security = links.Security(keys, allow_remote)
     links.check_bind(bind, security)
     if state and out:
         GroundProcess(
-            bind, out, common.scenario_from(str(out), None), security, state / "ground.ledger"
+            bind, out, common.scenario_from(str(out / SCENARIO), None), security, state / "ground.ledger"
         ).run()
         return
     from sim.cli.fly import present
@@ -122,7 +123,7 @@ def ground(
     loaded = common.scenario_from(scenario, None) if scenario else None
     folder = out or default_folder("run")
     claim_folder(folder, force)
-    (folder / "scenario.toml").unlink(missing_ok=True)
+    (folder / SCENARIO).unlink(missing_ok=True)
     wall_s = GroundProcess(bind, folder, loaded, security, None).run()
     summary = conclude(folder, wall_s)
     present(summary, as_json, None)

@@ -18,6 +18,7 @@ from protocols.outbox import STREAMS
 from protocols.receivers.stream import PROTOCOLS, encode_fix
 from sim.formats.orbit_writers import write_oem, write_sp3
 from sim.ground import recording
+from sim.harness.folders import SCENARIO
 
 FORMATS = ("csv", "oem", "sp3", *PROTOCOLS)
 STATE_COLUMNS = ("time_gps", "x_m", "y_m", "z_m", "vx_mps", "vy_mps", "vz_mps")
@@ -29,8 +30,9 @@ M = TypeVar("M", bound=Message)
 
 def messages(folder: Path, model: type[M]) -> Iterator[M]:
     kind = model.model_fields["type"].default
-    for entry in recording.read(folder):
-        if entry.kind == kind and entry.role and isinstance(message := codec.decode(entry.frame), model):
+    entries = (entry for entry in recording.read(folder) if entry.kind == kind and entry.role)
+    for entry in recording.in_time_order(entries) if kind in ("solution", "health") else entries:
+        if isinstance(message := codec.decode(entry.frame), model):
             yield message
 
 
@@ -96,6 +98,14 @@ def write(path: Path, form: str, stream: Iterator[Any]) -> int:
     return count
 
 
+def _belongs_to_run(path: Path, folder: Path) -> bool:
+    scenario = folder / SCENARIO
+    if path in (scenario, folder / recording.NAME, folder / "summary.json"):
+        return True
+    quoted = json.dumps(str(path), ensure_ascii=False)  # as TOML writes it too
+    return path.exists() and scenario.exists() and quoted in scenario.read_text(encoding="utf-8")
+
+
 def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
     """Write one stream of a run. By default that is the solution, or for a receiver's format the fixes."""
     if form not in FORMATS:
@@ -103,12 +113,10 @@ def export(folder: Path, form: str, path: Path, stream: str | None = None) -> in
     own = "fix" if form in PROTOCOLS else "solution"
     if stream not in (None, *(STREAMS if form == "csv" else (own,))):
         raise InputError(f"--stream {stream}: {form} can hold {', '.join(STREAMS) if form == 'csv' else own}")
-    if path.resolve().parent == folder.resolve() and path.name in (
-        recording.NAME,
-        "summary.json",
-        "scenario.toml",
-    ):
-        raise InputError(f"--to {path} is part of the run itself: choose another file")
+    if path.is_dir():
+        raise InputError(f"--to {path} is a folder: name a file in it")
+    if _belongs_to_run(path.resolve(), folder.resolve()):
+        raise InputError(f"--to {path} is part of the run, or one of its inputs: choose another file")
     found = messages(folder, MESSAGE_TYPES[stream or own])
     first = next(found, None)
     if first is None:

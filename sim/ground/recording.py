@@ -1,11 +1,12 @@
-"""The recording: an MCAP file of every message as it was on the wire. docs/recordings.md has the layout.
+"""The recording: an MCAP file of every message as it was on the wire. docs/results.md has the layout.
 
 A logger that is restarted writes a further part beside the first; `rewrite` joins them.
 """
 
+import heapq
 import json
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from sim.ground.mcap_writer import MAGIC, McapWriter
 
 NAME = "recording.mcap"
 FORMAT_VERSION = 1
+REORDER_WINDOW = 20_000
 MAX_CHUNK_BYTES = 1 << 28
 # Every cycle sends these, so they are what thinning leaves out.
 _THINNED = ("truth", "solution", "health", "innovation", "input", "fix", "ranges", "tracking", "serial")
@@ -136,6 +138,21 @@ def read(folder: Path) -> Iterator[Entry]:
         )
     for path in found:
         yield from _part_entries(path, path == found[0])
+
+
+def in_time_order(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Undo what a faulty link has reordered, as far as `REORDER_WINDOW`.
+
+    A cycle's health comes last in it.
+    """
+    heap: list[tuple[int, bool, int, Entry]] = []
+    for entry in entries:
+        item = entry.time_ns, entry.kind == "health", entry.seq, entry
+        if len(heap) < REORDER_WINDOW:
+            heapq.heappush(heap, item)
+        else:
+            yield heapq.heappushpop(heap, item)[-1]
+    yield from (item[-1] for item in sorted(heap))
 
 
 def rewrite(

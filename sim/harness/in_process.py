@@ -170,6 +170,7 @@ def _fly(plan: Flightplan, sink: _Recorded | Collected, go_on: Callable[[int], b
             state = faults.state("nav", time_ns)
             if "nav" in killed:
                 flight = Flight(config)
+                flight.navigator.prepare(time_ns)
                 held.clear()
                 if checkpoint:
                     flight.resume(checkpoint)

@@ -27,7 +27,7 @@ from sim.harness.faults import Item
 from sim.harness.in_process import Flightplan, simulate
 from sim.receiver.emulator import scheduled_commands
 from sim.receiver.schedule import windows
-from sim.receiver.settings import ScheduleSettings
+from sim.receiver.settings import ReceiverSettings, ScheduleSettings
 from sim.scenario import Scenario
 from sim.scenario_file import changed
 from sim.truth.ephemeris import Ephemeris, Segment
@@ -39,7 +39,7 @@ STRAY_NS = 30 * DAY
 RANGE_SIGMA_M = 1.0
 L1_RANGE_SIGMA_M = 3.0
 """A range on one frequency also holds the ionosphere."""
-_NOISE_KEYS = {"preset", "position_sigma_m", "velocity_sigma_mps"}
+ASSUMED_NOISE = {"position_sigma_m": 10.0, "velocity_sigma_mps": 0.5}
 RANGE_ERRORS = {"clock_noise_m2ps": 1.0, "clock_drift_noise_m2ps3": 0.1, "correlated_fraction": 0.5}
 """Assumed of a receiver that logs ranges: a loose clock, and the presets' share of correlated error."""
 
@@ -122,9 +122,46 @@ def _check_times(fixes: list[Fix], elements: MeanElements, about: dict[str, Any]
         )
 
 
+def _given_keys(receiver: ReceiverSettings) -> set[str]:
+    """The keys that the user set. What a preset fills in is a guess, which the log itself can better."""
+    preset = ReceiverSettings(preset=receiver.preset)
+    return {
+        key
+        for key in receiver.model_fields_set
+        if key not in preset.model_fields_set or getattr(preset, key) != getattr(receiver, key)
+    }
+
+
+def _noise_of(
+    scenario: Scenario, fixes: list[Fix], given: set[str], about: dict[str, Any]
+) -> dict[str, float]:
+    """Estimates of the noise that the user has not stated."""
+    wanted = [key for key in ASSUMED_NOISE if key not in given and not getattr(scenario.filter, key)]
+    if not wanted:
+        return {}
+    white = dict.fromkeys({"correlated_fraction", "velocity_correlated_fraction"} - given, 0.0)
+    config = changed(scenario, {f"receiver.{key}": value for key, value in white.items()}).flight_config()
+    noise = estimate_noise(
+        config, [fix for fix in fixes if fix.time_ns >= (scenario.orbit.start or 0)] or fixes
+    )
+    if "position_sigma_m" not in wanted:
+        noise = {key: value for key, value in noise.items() if key in wanted}
+    about["log"]["estimated_noise"] = noise = {key: value for key, value in noise.items() if key not in given}
+    if noise:
+        return ASSUMED_NOISE | white | noise
+    if scenario.receiver.preset != "ideal":
+        return {}
+    if "position_sigma_m" in wanted and not fixes[0].position_sigma_m:
+        about["warnings"].append(
+            "the log is too short or sparse to show its noise, so 10 m and 0.5 m/s are assumed: "
+            "set receiver.position_sigma_m and receiver.velocity_sigma_mps"
+        )
+    return ASSUMED_NOISE
+
+
 def _describe_receiver(scenario: Scenario, measurements: list[Any], about: dict[str, Any]) -> Scenario:
     """Fill in the `[receiver]` table with what the log itself tells, where the user has not."""
-    given = scenario.receiver.model_fields_set
+    given = _given_keys(scenario.receiver) - {"output"}
     steps_ns = np.diff([measurement.time_ns for measurement in measurements])
     step_s = float(np.median(steps_ns[steps_ns > 0])) / SECOND if steps_ns.any() else 1.0
     found: dict[str, Any] = {"rate_hz": min(max(float(f"{1 / step_s:.3g}"), 1e-5), 100)}
@@ -134,32 +171,9 @@ def _describe_receiver(scenario: Scenario, measurements: list[Any], about: dict[
         )
         sigma_m = RANGE_SIGMA_M if dual else L1_RANGE_SIGMA_M
         found |= {"output": "pseudoranges", "range_sigma_m": sigma_m, **RANGE_ERRORS}
-    elif not (given & _NOISE_KEYS and {"position_sigma_m", "velocity_sigma_mps"} <= given) and not (
-        scenario.filter.position_sigma_m and scenario.filter.velocity_sigma_mps
-    ):
-        noise = {
-            key: value
-            for key, value in estimate_noise(scenario.flight_config(), measurements).items()
-            if key not in given
-        }
-        if "position_sigma_m" in given or scenario.filter.position_sigma_m:
-            noise = {key: value for key, value in noise.items() if key == "velocity_sigma_mps"}
-        about["log"]["estimated_noise"] = noise
-        found |= noise or {"velocity_sigma_mps": 0.5}
-        if (
-            not noise
-            and not measurements[0].position_sigma_m
-            and not given
-            and not scenario.filter.position_sigma_m
-        ):
-            about["warnings"].append(
-                "the log is too short or sparse to show its noise, so 10 m and 0.5 m/s are assumed: "
-                "set receiver.position_sigma_m and receiver.velocity_sigma_mps"
-            )
-    return changed(
-        scenario,
-        {f"receiver.{key}": value for key, value in found.items() if key not in given or key == "output"},
-    )
+    else:
+        found |= {"output": "fixes", **_noise_of(scenario, measurements, given, about)}
+    return changed(scenario, {f"receiver.{key}": value for key, value in found.items() if key not in given})
 
 
 def _masked(plan: Flightplan, measurements: list[Measurement]) -> list[Message]:
@@ -230,6 +244,10 @@ def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
         table = TableOptions(time_scale=settings.truth_time_scale)
         orbit = read_orbit(path, scenario.orbit.satellite, table=table, near_ns=near_ns)
         if isinstance(orbit, MeanElements):
+            if path == settings.truth:
+                about["warnings"].append(
+                    f"{path} is a TLE, too coarse to score against: it only checks the times"
+                )
             if fixes:
                 _check_times(fixes, orbit, about)
         elif path == settings.tle:

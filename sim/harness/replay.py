@@ -1,6 +1,7 @@
 """Feeding a recording's inputs, as they arrived, through the flight software again."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from navsvc.flight import Flight
+from navsvc.flight import Flight, warm_up
 from navsvc.jit import announce_compiling
 from protocols.errors import InputError
 from sim.analysis.from_recording import load_run
@@ -32,28 +33,20 @@ class Cycle(NamedTuple):
 
 def recorded_cycles(folder: Path) -> Iterator[Cycle]:
     """What each cycle of the flight service read, and at what degree it ran."""
-    frames: dict[int, list[tuple[int, bytes]]] = {}
-    checkpoints: dict[int, bytes] = {}
-    last_ns = -1
-    for entry in recording.read(folder):
-        if entry.kind == "input":
-            fields = msgpack.unpackb(entry.frame)
-            if fields["checkpoint"]:
-                checkpoints[entry.time_ns] = fields["frame"]
-            else:
-                frames.setdefault(entry.time_ns, []).append((entry.seq, fields["frame"]))
-        elif entry.kind == "health":
-            fields = msgpack.unpackb(entry.frame)
-            if entry.time_ns > last_ns or fields["first"]:
-                read = [frame for _, frame in sorted(frames.pop(entry.time_ns, []))]
-                yield Cycle(
-                    entry.time_ns,
-                    read,
-                    fields["gravity_degree"],
-                    fields["first"],
-                    checkpoints.pop(entry.time_ns, None),
-                )
-                last_ns = entry.time_ns
+    frames: list[bytes] = []
+    checkpoint, last_ns = None, -1
+    entries = (entry for entry in recording.read(folder) if entry.kind in ("input", "health"))
+    for entry in recording.in_time_order(entries):
+        fields = msgpack.unpackb(entry.frame)
+        if entry.kind == "input" and fields.get("checkpoint"):
+            checkpoint = fields["frame"]
+        elif entry.kind == "input":
+            frames.append(fields["frame"])
+        elif entry.time_ns > last_ns:
+            yield Cycle(
+                entry.time_ns, frames, fields.get("gravity_degree", 0), fields.get("first", False), checkpoint
+            )
+            frames, checkpoint, last_ns = [], None, entry.time_ns
 
 
 def load_replayable(folder: Path) -> RunData:
@@ -80,10 +73,12 @@ def fly_again(folder: Path, scenario: Scenario, retuned: bool) -> Iterator[Fligh
     announce_compiling()
     config = scenario.flight_config()
     config = config.model_copy(update={"service": config.service.model_copy(update={"shed_load": False})})
-    flight = Flight(config)
+    flight = None
     for cycle in recorded_cycles(folder):
-        if cycle.time_ns <= flight.navigator.time_ns or (cycle.restarted and not retuned):
+        if flight is None or (cycle.restarted and not retuned):
+            warm_up(config, cycle.time_ns)
             flight = Flight(config)
+            flight.navigator.prepare(cycle.time_ns)
             if cycle.checkpoint and not retuned:
                 flight.resume(cycle.checkpoint)
         if not retuned and cycle.gravity_degree != flight.navigator.model.degree:
@@ -134,12 +129,17 @@ def replay(folder: Path, overrides: Overrides = ()) -> Summary:
     lost = sum(
         count for topic, count in (original.sent - original.recorded).items() if topic.startswith("/nav/")
     )
+    # A replay has no links of its own, so what they did is carried over.
+    links = {
+        name: getattr(original, name)
+        for name in ("latency_us", "serial_delay_s", "sent", "recorded", "speed")
+    }
     del original
     sink = Collected(recorded_truth(folder))
     for flight in fly_again(folder, scenario, retuned):
         sink.cycle(flight)
     sink.collector.receiver, sink.collector.last_ns = receiver, end_ns - scenario.filter.period_ns
-    summary = summarise(sink.collector.finish(scenario))
+    summary = summarise(replace(sink.collector.finish(scenario), **links))
     summary["replay"] = {
         "identical": summary["solution_sha256"] == recorded["solution_sha256"],
         "retuned": retuned,

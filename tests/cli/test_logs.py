@@ -172,3 +172,29 @@ def test_the_nslsat_log_is_taken_as_it_is(flight_data, tmp_path):
         tmp_path / "b",
     )
     assert "warnings" not in mended
+
+
+def test_noise_is_estimated_despite_a_preset_a_scenario_s_span_and_a_row_without_velocity(flown, tmp_path):
+    rows = [line.split(",")[:7] for line in (flown[0] / "fixes.csv").read_text().splitlines()]
+    rows[500][4:] = [""] * 3
+    log = tmp_path / "log.csv"
+    log.write_text("\n".join(map(",".join, rows)))
+    (tmp_path / "s.toml").write_text('duration = "1min"\n[receiver]\npreset = "pinav"\n')
+    summary = summary_of("filter", log, "--scenario", tmp_path / "s.toml", "--out", tmp_path / "out")
+    expected = {"position_sigma_m": 10, "velocity_sigma_mps": 0.05}
+    assert summary["log"]["estimated_noise"] == pytest.approx(expected, rel=0.05)
+    assert (summary["fixes"]["accepted"], summary["fixes"]["rejected"]) == (1800, 0)
+    for target, hint in ((log, "one of its inputs"), (tmp_path, "is a folder")):
+        with pytest.raises(api.InputError, match=hint):
+            export(tmp_path / "out", "csv", target)
+
+
+def test_reordered_telemetry_exports_and_replays_whole_and_within_its_budget(tmp_path):
+    settings = {
+        "duration": "5min",
+        "faults": [{"kind": "reorder", "link": "telemetry", "probability": 0.1}],
+        "budget": {"messages_lost_max": 0, "latency_max_us": 1e9},
+    }
+    api.run(api.load_scenario("wesam-1", settings), tmp_path / "run", in_process=True)
+    assert export(tmp_path / "run", "oem", tmp_path / "out.oem") == 299
+    assert summary_of("replay", tmp_path / "run")["replay"]["identical"]

@@ -177,3 +177,17 @@ def test_a_long_wait_for_the_first_solution_is_not_hidden_by_the_errors():
     assert summary["timing"]["solution_fraction"] == pytest.approx(0.25, abs=0.001)
     assert summary["budget"]["missed"] == ["solution_fraction_min"]
     assert "30 min there was no solution" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "duration", "missed"), [("stall", "1h", 180), ("stall", "50s", 50), ("kill", "100s", 100)]
+)
+def test_cycles_that_never_ran_count_as_missed(kind, duration, missed):
+    fault = {"kind": kind, "process": "nav", "at": "2min", "duration": duration}
+    assert score("wesam-1", duration="5min", faults=[fault])["timing"]["deadline_misses"] == missed
+
+
+def test_removing_a_key_makes_no_table_and_must_name_a_real_key():
+    assert load_scenario("cubesat", ["serial.baud="]).serial is None
+    with pytest.raises(InputError, match=r"budget\.position_error_max_m"):
+        load_scenario("cubesat", ["budget.position_eror_max_m="])

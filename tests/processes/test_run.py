@@ -189,3 +189,9 @@ def test_a_real_orbit_flies_through_the_three_processes(flight_data, tmp_path):
     assert summary["duration_s"] == 86_390
     assert summary["position_error_m"]["mean"] < 3.5
     assert summary["messages"]["lost"] == 0
+
+
+def test_a_folder_named_like_a_bundled_scenario_records_its_own(tmp_path):
+    limit = sets(budget__position_error_max_m=0.001)
+    done = navsim("run", "wesam-6", "--duration", "1min", *limit, "--out", "cubesat", status=1, cwd=tmp_path)
+    assert "MISSED position_error_max_m = 0.001" in done.stdout

@@ -23,6 +23,8 @@ from sim.truth.orbit import true_orbit
 
 RUNS = 5
 TOLERANCE = 0.25
+# The one-day mean errors of cases 4 and 5, which navsim's own requirements hold to this instead.
+WIDER_TOLERANCE = {(4, 0, 0): 0.35, (5, 0, 0): 0.35}
 SPANS_S = {"1 day": 86_400, "8 h": 28_800, "1 orbit": 5880}
 MEASURES = (("mean position error", "m"), ("max position error", "m"), ("mean velocity error", "m/s"))
 TABLE_2 = {
@@ -74,7 +76,13 @@ def _rows(results: list[Floats]) -> list[Row]:
         for i, (measure, unit) in enumerate(MEASURES):
             for j, span in enumerate(SPANS_S):
                 name = f"case {case}, {span}, {measure}"
-                sheet.add(name, figures[:, at, i, j], unit, published[i][j], share=TOLERANCE)
+                sheet.add(
+                    name,
+                    figures[:, at, i, j],
+                    unit,
+                    published[i][j],
+                    share=WIDER_TOLERANCE.get((case, i, j), TOLERANCE),
+                )
     beside = Sheet("wesam", "simulated, the first of those runs")
     for i, (measure, unit) in enumerate(MEASURES):
         beside.add(f"4 min on and 12 off, 1 day, {measure}", results[0][i, 0], unit)
