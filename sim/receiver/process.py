@@ -9,30 +9,26 @@ import json
 import queue
 import time
 import uuid
-from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic_ns
-from typing import cast
 
 import structlog
 import zmq
 
 from protocols import codec, links
-from protocols.errors import InputError, ProcessError
+from protocols.errors import InputError
 from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Downlink, Lifetime, stop_collector
-from protocols.messages import Bye, Done, Event, Hello, Message, Power, Tick, Welcome
+from protocols.messages import Event, Message, Power, Welcome
 from protocols.outbox import Outbox, shared_counters
 from sim.harness.bench import Bench
 from sim.harness.faults import Item, ProcessFaults, ProcessState
-from sim.receiver.emulator import HELD_FRAMES, Emulator, truth_stream
+from sim.receiver.emulator import Emulator, truth_stream
+from sim.receiver.nav_link import IDLE_MS, NavLink
 from sim.receiver.serial_output import SerialOutlet
 from sim.scenario_file import to_toml, to_values
 
-IDLE_MS = 50
-PATIENCE_NS = 2 * SECOND
-LOCKSTEP_TIMEOUT_NS = 60 * SECOND
 FLUSH_S = 0.2
 """Before a kill in simulated time, the queues get this long to empty, so that every run loses the same."""
 _RUN_ID, _ORIGIN_NS, _CYCLE_NS = range(3)
@@ -58,7 +54,7 @@ class EmulatorProcess:
             raise InputError(
                 "only `navsim run` can stall or kill processes: use it, or remove those [[faults]]"
             )
-        self._bench, self._speed = bench, options.speed
+        self._bench, self._speed, self._real_time = bench, options.speed, 0 < options.speed <= 1
         self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._lifetime = Lifetime(self._answers.put)
         self._progress = shared_counters(state and state / "gps.progress", 24)
@@ -66,8 +62,7 @@ class EmulatorProcess:
         self._resume_ns = self._progress[_CYCLE_NS] or None
         self._outbox = Outbox(state and state / "gps.ledger")
         context = zmq.Context()
-        self._socket = links.bind(context, options.address, options.security)
-        self._socket.rcvtimeo = IDLE_MS
+        socket = links.bind(context, options.address, options.security)
         text = to_toml(scenario)
         self._ground = Downlink(
             links.connect(context, options.ground, "gps", options.security),
@@ -83,17 +78,12 @@ class EmulatorProcess:
         )
         self._faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
         self._for_ground: list[bytes] = []
-        self._for_nav: deque[bytes] = deque(maxlen=HELD_FRAMES)
-        self._ticking: list[bytes] = []
         self._emulator = Emulator(bench, self._publish, self._resume_ns)
-        self._nav: bytes | None = None
         self._nav_state: ProcessState = "up"
-        self._ready = False
-        self._done_ns = self._queued_ns = self._ticked_ns = self._now_ns = self._dropped = 0
-        self._batch = 1
+        self._now_ns = 0
         # A batch would count as latency, so a limit on that is checked one cycle at a time.
-        self._may_batch = not options.speed and not any("latency" in key for key in scenario.budget.limits())
-        self._welcome = Welcome(
+        may_batch = not options.speed and not any("latency" in key for key in scenario.budget.limits())
+        welcome = Welcome(
             time_ns=bench.cycles[0],
             run_id=str(self._progress[_RUN_ID]),
             period_ns=bench.cycles.step,
@@ -102,6 +92,13 @@ class EmulatorProcess:
             clock_id=links.clock_id(),
             config=to_values(scenario.flight_config()),
         )
+        self._nav = NavLink(socket, welcome, may_batch, self._lifetime, self._on_heard)
+
+    def _on_heard(self, message: Power | Event) -> None:
+        if isinstance(message, Power):
+            self._emulator.switch(self._present_ns(), message)
+        else:
+            self._publish(message)
 
     def _publish(self, message: Message) -> Item:
         frame = self._outbox.stamp(message)
@@ -129,33 +126,33 @@ class EmulatorProcess:
                 self._strike(time_ns)
             self._advance(time_ns)
             if self._nav_state == "up":
-                self._queue_tick(time_ns)
+                self._nav.tick(time_ns, self._due_ns(time_ns) if self._real_time else monotonic_ns())
             if self._speed:  # the fix leaves before the truth is worked out
                 self._send_to_nav()
             if truth:
                 self._publish(truth)
             truth = next(truths, None)
-            if count % self._batch == 0:
+            if count % self._nav.batch == 0:
                 self._exchange()
         self._settle()
         self._finish()
 
     def _exchange(self) -> None:
         """Send a cycle or a batch, and wait until the others are close enough behind."""
-        earlier_ns = self._ticked_ns
+        earlier_ns = self._nav.ticked_ns
         self._send_to_nav()
         self._send_to_ground()
-        if not 0 < self._speed <= 1:
-            self._await_done(earlier_ns if self._batch > 1 else self._ticked_ns)
-        if self._batch > 1:
+        if not self._real_time:
+            self._nav.await_done(earlier_ns if self._nav.batch > 1 else self._nav.ticked_ns)
+        if self._nav.batch > 1:
             self._ground.keep_in_step()
 
     def _settle(self) -> None:
         """Let the flight service finish all that it has been given."""
         self._send_to_nav()
         self._send_to_ground()
-        if not 0 < self._speed <= 1:
-            self._await_done(self._ticked_ns)
+        if not self._real_time:
+            self._nav.await_done(self._nav.ticked_ns)
 
     def _await_peers(self) -> None:
         """The handshake: nothing is sent until the logger and the flight service are both there."""
@@ -163,13 +160,9 @@ class EmulatorProcess:
         self._ground.await_reply(
             self._ground.hello, "welcome", lambda: 0.0 if self._lifetime.stopping else 1e9
         )
-        if self._nav_state == "up" and not (self._resume_ns and 0 < self._speed <= 1):
-            self._await_ready()
+        if self._nav_state == "up" and not (self._resume_ns and self._real_time):
+            self._nav.await_ready()
         log.info("running", start=iso(self._bench.start_ns), speed=self._speed or "lockstep")
-
-    def _await_ready(self) -> None:
-        while not (self._ready or self._lifetime.stopping):
-            self._hear(links.receive(self._socket, wait=True))
 
     def _due_ns(self, time_ns: int) -> int:
         return self._progress[_ORIGIN_NS] + int((time_ns - self._bench.start_ns) / self._speed)
@@ -180,8 +173,8 @@ class EmulatorProcess:
             time_ns = min(max(self._emulator.next_ns, self._now_ns), cycle_ns)
             left_ms = (self._due_ns(time_ns) - monotonic_ns()) / 1e6
             if left_ms > 2:  # a poll waits in whole milliseconds, and may overrun by one
-                if self._socket.poll(min(int(left_ms) - 1, IDLE_MS)):
-                    self._hear(links.receive(self._socket))
+                if self._nav.socket.poll(min(int(left_ms) - 1, IDLE_MS)):
+                    self._nav.hear()
                 self._poll_outlet()
                 continue
             if left_ms > 0:
@@ -194,7 +187,7 @@ class EmulatorProcess:
 
     def _present_ns(self) -> int:
         """The simulated time at which something that arrives now takes effect."""
-        if not 0 < self._speed <= 1 and not self._outlet:
+        if not self._real_time and not self._outlet:
             return self._now_ns
         elapsed_ns = int((monotonic_ns() - self._progress[_ORIGIN_NS]) * self._speed)
         if self._speed > 1:  # the run may be far behind its clock
@@ -208,7 +201,7 @@ class EmulatorProcess:
             arrived = self._outlet.divert(arrived, time_ns, self._emulator.receiver.state)
             self._poll_outlet()
         if self._nav_state != "dead":
-            self._for_nav.extend(item for item in arrived if isinstance(item, bytes))
+            self._nav.waiting.extend(item for item in arrived if isinstance(item, bytes))
 
     def _poll_outlet(self) -> None:
         for message in self._outlet.poll(self._now_ns) if self._outlet else ():
@@ -216,74 +209,19 @@ class EmulatorProcess:
             if isinstance(message, Power):
                 self._emulator.switch(self._present_ns(), message)
 
-    def _queue_tick(self, time_ns: int) -> None:
-        due_ns = self._due_ns(time_ns) if 0 < self._speed <= 1 else monotonic_ns()
-        self._ticking += [*self._for_nav, codec.encode(Tick(time_ns=time_ns, due_ns=due_ns))]
-        self._for_nav.clear()
-        self._queued_ns = time_ns
-
     def _send_to_nav(self) -> None:
-        if 0 < self._speed <= 1 and not self._ready:
-            self._hear(links.receive(self._socket))
-        if self._nav_state != "up":
-            return
-        if self._nav and (self._ticking or self._for_nav):
-            links.send(self._socket, [self._nav, *self._ticking, *self._for_nav])
-            self._ticked_ns = self._queued_ns
-        self._ticking.clear()
-        self._for_nav.clear()
+        if self._real_time and not self._nav.ready:
+            self._nav.hear()
+        if self._nav_state == "up":
+            self._nav.send()
 
     def _send_to_ground(self) -> None:
         if self._for_ground:
             self._ground.send(self._for_ground)
             self._for_ground = []
 
-    def _await_done(self, time_ns: int) -> None:
-        asked_ns = monotonic_ns()
-        while self._done_ns < time_ns and not self._lifetime.stopping:
-            if self._hear(links.receive(self._socket, wait=self._ready or not self._speed)):
-                self._queue_tick(self._ticked_ns)  # it has just joined, and may have missed the tick
-                self._send_to_nav()
-            elif self._done_ns < time_ns:
-                waited_ns = monotonic_ns() - asked_ns
-                if self._speed and (waited_ns > PATIENCE_NS or not self._ready):
-                    self._ready = False
-                    return
-                if waited_ns > LOCKSTEP_TIMEOUT_NS:
-                    raise ProcessError(
-                        f"the flight service has not finished the cycle at {iso(time_ns)} GPS after "
-                        f"{LOCKSTEP_TIMEOUT_NS // SECOND} s: it must answer each tick with a done"
-                    )
-
-    def _hear(self, frames: list[bytes]) -> bool:
-        """Act on a message from the flight service. True if that said it is ready."""
-        joined = False
-        if not frames or not frames[0].startswith(b"nav"):
-            return False
-        for frame in frames[1:]:
-            try:
-                message = codec.decode(frame)
-            except codec.DecodeError as error:
-                self._dropped += 1
-                if self._dropped.bit_count() == 1:  # ever more rarely
-                    text = f"the emulator dropped a message ({self._dropped} so far): {error}"
-                    log.warning(text)
-                    self._publish(Event(time_ns=self._now_ns, name="dropped", severity="warning", text=text))
-                continue
-            if message.type == "done":
-                self._nav, self._ready, joined = frames[0], True, joined or message.time_ns == 0
-                if message.time_ns == 0 and self._may_batch:
-                    self._batch = cast(Done, message).batch
-                if message.time_ns <= self._now_ns:
-                    self._done_ns = max(self._done_ns, message.time_ns)
-            elif isinstance(message, Hello):
-                links.send(self._socket, [frames[0], codec.encode(self._welcome)])
-            elif isinstance(message, Power):
-                self._emulator.switch(self._present_ns(), message)
-        return joined
-
     def _ask_launcher(self, action: str, process: str, duration_s: float = 0.0) -> None:
-        if action == "kill" and not 0 < self._speed <= 1:
+        if action == "kill" and not self._real_time:
             time.sleep(FLUSH_S)
         print(json.dumps({"action": action, "process": process, "duration_s": duration_s}), flush=True)
         while not self._lifetime.stopping:
@@ -302,15 +240,14 @@ class EmulatorProcess:
         beginning = self._faults.beginning(time_ns)
         if before != "dead" and any((fault.process, fault.kind) == ("nav", "kill") for fault in beginning):
             self._ask_launcher("kill", "nav")
-            self._for_nav.clear()
-            before, self._ready, self._nav = "dead", False, None
+            self._nav.forget()
+            before = "dead"
         if before == "dead" != self._nav_state:
             self._ask_launcher("start", "nav")
             before = "up"
-            if not 0 < self._speed <= 1:
-                while links.receive(self._socket):  # the last words of the one that was killed
-                    pass
-                self._await_ready()
+            if not self._real_time:
+                self._nav.forget()  # again, for what was still on its way
+                self._nav.await_ready()
         if self._nav_state not in (before, "dead"):
             self._ask_launcher("stall" if self._nav_state == "stalled" else "resume", "nav")
         for fault in sorted(beginning, key=lambda fault: fault.process == "gps"):
@@ -324,10 +261,9 @@ class EmulatorProcess:
             self._outlet.drain(self._lifetime)
             self._poll_outlet()
             self._send_to_ground()
-        if self._nav:
-            links.send(self._socket, [self._nav, codec.encode(Bye())])
+        self._nav.say_bye()
         self._ground.close()
         if self._outlet:
             self._outlet.close()
         self._ground.socket.close()
-        links.close(self._socket)
+        links.close(self._nav.socket)
