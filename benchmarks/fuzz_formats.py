@@ -16,10 +16,11 @@ from pathlib import Path
 import atheris
 import structlog
 
-import navsvc.dynamics.frames  # noqa: F401  (numba cannot compile instrumented code)
+import navsvc.dynamics.earth  # noqa: F401  (numba cannot compile instrumented code)
 
-with atheris.instrument_imports(include=["sim"]):
+with atheris.instrument_imports(include=["sim", "navsvc", "protocols"]):
     from navsvc.dynamics.gfc import read_gfc
+    from sim.formats.almanac import read_almanac
     from sim.formats.fix_table import read_fix_table
     from sim.formats.orbits import read_orbit
     from sim.formats.windows import read_windows
@@ -28,6 +29,7 @@ from protocols.errors import InputError
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from formats import orbit_samples
+from receiver.test_almanac import NEAR_NS, SEM, YUMA
 
 
 def use_orbit(path: Path) -> None:
@@ -44,6 +46,7 @@ READERS = {
     "states": (use_orbit, ["states.csv"]),
     "fixes": (read_fix_table, ["fixes.csv"]),
     "windows": (lambda path: read_windows(path, orbit_samples.START_NS), ["windows.csv"]),
+    "almanac": (lambda path: read_almanac(path, NEAR_NS), ["yuma", "sem"]),
     "gfc": (read_gfc, ["field.gfc"]),
 }
 
@@ -58,7 +61,7 @@ def main() -> None:
     corpus, case = folder / "corpus", folder / "case"
     corpus.mkdir()
     for name in seeds:
-        (corpus / name).write_text(orbit_samples.files()[name])
+        (corpus / name).write_text({**orbit_samples.files(), "yuma": YUMA, "sem": SEM}[name])
 
     def run(data: bytes) -> None:
         case.write_bytes(data)
