@@ -125,7 +125,7 @@ def _make_way(values: dict[str, Any], table: str, key: str, value: object) -> No
 def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     place: Any = values
-    named = ".".join(part for part in (*parents, last) if not part.isdigit())
+    named = ".".join(part for part in (*parents, last) if not part.isdecimal())
     if value is None and named not in keys(Scenario) and not named.startswith("table.columns."):
         raise InputError(
             f"--set {key}=: unknown key; the nearest valid key is {nearest_key(Scenario, named)}"

@@ -143,7 +143,7 @@ def _fields(line: str, which: int) -> tuple[str, ...]:
     match = (_FIRST if which == 1 else _SECOND).fullmatch(line)
     if not match:
         raise InputError(f"{line[:80]!r} is not line {which} of a TLE; copy both lines again, whole")
-    total = sum(int(c) if c.isdigit() else c == "-" for c in line[:-1]) % 10
+    total = sum(int(c) if c.isdecimal() else c == "-" for c in line[:-1]) % 10
     if total != int(line[-1]):
         raise InputError(
             f"line {which} of the TLE ends in the checksum {line[-1]} but sums to {total}; copy it again, "

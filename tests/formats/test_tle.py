@@ -78,3 +78,8 @@ def test_a_decayed_orbit_is_refused():
     elements = MeanElements(gpstime.parse("2024-03-01"), 16.3, 0.001, 51.6, 0, 0, 0, 0.01)
     with pytest.raises(InputError, match="SGP4 fails"):
         elements.states(elements.epoch_ns + np.arange(30) * gpstime.DAY)
+
+
+def test_a_superscript_is_not_taken_for_a_digit():
+    with pytest.raises(InputError, match="checksum"):
+        parse_tle(TLE.replace("58002B", "5800\u00b2B"), "pasted")
