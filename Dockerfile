@@ -6,6 +6,7 @@ COPY pyproject.toml README.md LICENSE /src/
 COPY protocols /src/protocols
 COPY navsvc /src/navsvc
 COPY sim /src/sim
+COPY navsim /src/navsim
 RUN pip install --no-cache-dir /src && rm -r /src
 RUN useradd --uid 1000 --create-home navsim && install -d -o navsim -g navsim /data "$NAVSIM_CACHE"
 

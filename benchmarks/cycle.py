@@ -25,8 +25,8 @@ from navsvc.navigator import Navigator
 from navsvc.settings import FilterSettings, FlightConfig
 from protocols.gpstime import HOUR, SECOND
 from protocols.messages import Fix
+from sim.scenario.orbit import TruthSettings
 from sim.truth.propagator import propagate
-from sim.truth.settings import TruthSettings
 
 CASES = (("40x40 gravity", 40, 1e-9, 10), ("J2", 2, 1e-5, 8))
 """Name, degree, acceleration noise in m2/s3, and how many times faster we should be."""

@@ -21,9 +21,9 @@ with atheris.instrument_imports(
     from protocols import codec, gpstime, log, settings
     from protocols.errors import InputError
     from protocols.messages import Command, Fix, Pseudorange, Ranges, Sighting, Tracking
-    from sim import scenario_file
     from sim.analysis.from_recording import load_run
     from sim.analysis.summary import summarise
+    from sim.scenario import file as scenario_file
 
 FIXTURES = Path(__file__).parent.parent / "tests" / "fixtures" / "v1"
 NOW_NS = gpstime.parse("2024-03-01T00:03:00")

@@ -9,10 +9,10 @@ from navsvc.estimation.cycle import cycle
 from navsvc.navigator import Navigator
 from protocols.messages import Fix
 from sim.analysis.summary import summarise
-from sim.harness.bench import Bench, prepare
 from sim.harness.in_process import Flightplan, simulate
+from sim.receiver.bench import Bench, prepare
 from sim.receiver.emulator import Emulator
-from sim.scenario_file import load_scenario
+from sim.scenario.file import load_scenario
 
 RUNS = 24
 

@@ -15,8 +15,8 @@ from benchmarks import peers
 from benchmarks.peers import work
 from benchmarks.rows import Row, best_of
 from navsvc.dynamics.arrays import Floats, Times
+from sim.scenario.orbit import TruthSettings
 from sim.truth.propagator import propagate
-from sim.truth.settings import TruthSettings
 from tests import orekit as reference
 
 TITLE = "A day of truth, 70x70 and all forces"

@@ -1,1 +1,3 @@
 """Everything on the bench."""
+
+import navsvc  # noqa: F401 (checks that `protocols` is ours, and keeps earlier import paths working)

@@ -1,4 +1,4 @@
-"""navsim from Python. docs/python.md shows it in use."""
+"""navsim from Python. docs/reference/python.md shows it in use."""
 
 from pathlib import Path
 
@@ -6,18 +6,27 @@ from navsvc.navigator import Navigator
 from navsvc.settings import FilterSettings, FlightConfig
 from protocols import gpstime
 from protocols.errors import InputError, NavsimError, ProcessError
-from protocols.messages import Command, Fix, Solution
+from protocols.messages import (
+    MODES,
+    VERDICTS,
+    Command,
+    Fix,
+    Pseudorange,
+    Ranges,
+    Sighting,
+    Solution,
+    Tracking,
+)
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import RunData
 from sim.analysis.summary import Summary, summarise
-from sim.harness import in_process
 from sim.harness import run as _run
-from sim.harness.bench import prepare
-from sim.harness.log_run import plan_log
 from sim.scenario import Scenario
-from sim.scenario_file import changed, load_scenario
+from sim.scenario.file import changed, load_scenario
 
 __all__ = [
+    "MODES",
+    "VERDICTS",
     "Command",
     "FilterSettings",
     "Fix",
@@ -26,9 +35,13 @@ __all__ = [
     "Navigator",
     "NavsimError",
     "ProcessError",
+    "Pseudorange",
+    "Ranges",
     "RunData",
     "Scenario",
+    "Sighting",
     "Solution",
+    "Tracking",
     "changed",
     "gpstime",
     "load_run",
@@ -41,9 +54,7 @@ __all__ = [
 
 def simulate(scenario: Scenario) -> RunData:
     """Fly a scenario in this process, writing nothing, and get its arrays."""
-    return in_process.simulate(
-        plan_log(scenario)[0] if scenario.log else in_process.Flightplan.of(prepare(scenario))
-    )
+    return _run.simulate_scenario(scenario)
 
 
 def run(

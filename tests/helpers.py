@@ -8,9 +8,9 @@ import time
 import numpy as np
 
 from sim.analysis.summary import summarise
-from sim.harness.bench import prepare, truth_key
 from sim.harness.in_process import Flightplan, simulate
-from sim.scenario_file import load_scenario
+from sim.receiver.bench import prepare, truth_key
+from sim.scenario.file import load_scenario
 
 NAVSIM = [sys.executable, "-m", "sim.cli.main"]
 _truths = {}

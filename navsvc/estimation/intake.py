@@ -8,16 +8,7 @@ import numpy as np
 from navsvc.dynamics.arrays import Floats
 from navsvc.estimation.measurements import LIGHT_MPS
 from navsvc.estimation.model import either
-from navsvc.estimation.records import (
-    FIX,
-    MEASUREMENT,
-    RANGES,
-    SIGMA,
-    SOURCE_CLOCK,
-    TRACKING,
-    UPLOAD,
-    VALUE,
-)
+from navsvc.estimation.records import FIX, MEASUREMENT, RANGES, SIGMA, SOURCE_CLOCK, TRACKING, UPLOAD, VALUE
 from navsvc.jit import Record
 from navsvc.settings import FlightConfig
 from protocols.messages import QUANTITIES, Command, Fix, Ranges, Tracking

@@ -2,63 +2,8 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 from xml.etree import ElementTree
-
-from pydantic import Field
-
-from protocols.settings import Duration, Settings
-
-Limit = Annotated[float, Field(ge=0)] | None
-
-
-class BudgetSettings(Settings):
-    """Limits. A miss gives exit status 1, and so does a limit on something that the run could not measure."""
-
-    settling: Duration = 0.0
-    """Leave the start of the run out of the limits on error, consistency, age and timing."""
-    position_error_max_m: Limit = None
-    """On the largest 3-D position error."""
-    position_error_p99_m: Limit = None
-    """On its 99th percentile."""
-    position_error_rms_m: Limit = None
-    """On its root mean square."""
-    position_error_mean_m: Limit = None
-    """On its mean."""
-    velocity_error_max_mps: Limit = None
-    """On the largest 3-D velocity error."""
-    velocity_error_rms_mps: Limit = None
-    """On its root mean square."""
-    nees_position_max: Limit = None
-    """On the mean position NEES, which is 3 for an honest filter."""
-    nees_position_min: Limit = None
-    """The least that it may be."""
-    within_3sigma_min: Annotated[float, Field(ge=0, le=1)] | None = None
-    """The least share of errors, axis by axis, within 3 sigma."""
-    solution_fraction_min: Annotated[float, Field(ge=0, le=1)] | None = None
-    """The least share of the run with a solution; the limits on error see only that part."""
-    fix_age_max_s: Limit = None
-    """On the age of a measurement when it is used."""
-    latency_p99_us: Limit = None
-    """On the time from a fix leaving the emulator to its solution reaching the logger."""
-    latency_max_us: Limit = None
-    """On its largest value."""
-    compute_p99_us: Limit = None
-    """On a cycle's compute time, after `service.cpu_slowdown`."""
-    compute_max_us: Limit = None
-    """On its largest value."""
-    deadline_misses_max: Limit = None
-    """On missed and skipped cycles."""
-    messages_lost_max: Limit = None
-    """On messages sent but not recorded."""
-    energy_max_wh: Limit = None
-    """On the receiver's energy over the whole run."""
-    on_fraction_max: Limit = None
-    """On the share of the run with the receiver on."""
-
-    def limits(self) -> dict[str, float]:
-        return {key: limit for key, limit in self if key != "settling" and limit is not None}
-
 
 MEASURES = {
     "position_error_max_m": "position_error_m.max",

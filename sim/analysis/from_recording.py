@@ -14,7 +14,7 @@ from protocols.messages import VERDICTS, Ack, Event, ReceiverState
 from sim.analysis.run_data import SOURCES, Collector, RunData
 from sim.ground import recording
 from sim.scenario import Scenario
-from sim.scenario_file import from_toml
+from sim.scenario.file import from_toml
 
 _TIMED, _LATENCY = struct.Struct("<qd"), struct.Struct("<q2f")
 

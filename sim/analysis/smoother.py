@@ -27,12 +27,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from navsvc.dynamics.arrays import Floats, Times
+from navsvc.estimation import smoother as kernels
 from navsvc.estimation.records import MARK, MAX_BURNS
 from navsvc.jit import Record, allocate
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
 from protocols.messages import MODES
-from sim.analysis import smoother_kernels as kernels
 
 BLOCK_CYCLES = 256
 """Under an hour at the slowest rate, so that a block's burns fit the navigator's table."""

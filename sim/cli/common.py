@@ -55,7 +55,7 @@ def start(process: str = "navsim", log_json: bool = False, verbose: bool = False
 def scenario_from(
     name: str, sets: list[str] | None, duration: str | None = None, seed: int | None = None
 ) -> "Scenario":
-    from sim.scenario_file import load_scenario, parse_overrides
+    from sim.scenario.file import load_scenario, parse_overrides
 
     flags = {key: value for key, value in (("duration", duration), ("seed", seed)) if value is not None}
     return load_scenario(name, parse_overrides(sets or ()) | flags)

@@ -55,7 +55,7 @@ def _fly(
     import contextlib
 
     from sim.cli.progress import display
-    from sim.harness.folders import default_folder
+    from sim.folders import default_folder
     from sim.harness.run import RunFailed, run
 
     folder = out or default_folder(name)
@@ -143,7 +143,7 @@ def filter_log(
     """Run the flight filter over a receiver log or a table of fixes."""
     common.start("navsim", log_json, verbose)
     from sim.harness.run import RunOptions
-    from sim.scenario_file import build, load_scenario, parse_overrides
+    from sim.scenario.file import build, load_scenario, parse_overrides
 
     given = {
         "log.file": log,

@@ -35,7 +35,7 @@ Triple = Annotated[tuple[float, float, float] | None, typer.Option(metavar="X Y 
 
 
 def logger_address(bench: str) -> str:
-    from sim.harness.folders import STATE
+    from sim.folders import STATE
     from sim.harness.launcher import ADDRESS
 
     if "://" in bench:
@@ -68,7 +68,7 @@ def gps(
     import pickle
 
     from protocols import links
-    from sim.harness.bench import prepare
+    from sim.receiver.bench import prepare
     from sim.receiver.process import EmulatorOptions, EmulatorProcess
 
     security = links.Security(keys, allow_remote)
@@ -106,8 +106,8 @@ def ground(
     """Run the ground logger alone. It records until the others finish, then writes the summary."""
     common.start("ground", log_json, verbose or not state)
     from protocols import links
+    from sim.folders import SCENARIO
     from sim.ground.process import GroundProcess
-    from sim.harness.folders import SCENARIO
 
     security = links.Security(keys, allow_remote)
     links.check_bind(bind, security)
@@ -117,7 +117,7 @@ def ground(
         ).run()
         return
     from sim.cli.fly import present
-    from sim.harness.folders import claim_folder, default_folder
+    from sim.folders import claim_folder, default_folder
     from sim.harness.run import conclude
 
     loaded = common.scenario_from(scenario, None) if scenario else None

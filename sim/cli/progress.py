@@ -99,7 +99,7 @@ def _listens(address: str) -> bool:
 
 def _is_launched(bench: str) -> bool:
     from sim.analysis.summary import NAME
-    from sim.harness.folders import STATE
+    from sim.folders import STATE
 
     return "://" not in bench and (Path(bench) / STATE).exists() and not (Path(bench) / NAME).exists()
 

@@ -22,7 +22,7 @@ def report(
 ) -> None:
     """Write DIR/report.html, one file that works offline, and print its path."""
     common.start()
-    from sim.analysis.report import write_report
+    from sim.report import write_report
 
     path = write_report(folder, other)
     common.print_json({"report": str(path)}) if as_json else print(path)

@@ -35,7 +35,7 @@ def export(
 ) -> None:
     """Write a run's solution, fixes or other messages for another tool."""
     common.start()
-    from sim.formats.export import export
+    from sim.ground.export import export
 
     count = export(folder, form, to, stream)
     common.print_json({"file": str(to), "records": count}) if as_json else common.note(

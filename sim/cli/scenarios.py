@@ -23,8 +23,8 @@ def init(
 ) -> None:
     """Write a scenario to edit, with every key explained."""
     from protocols.errors import InputError
-    from sim.scenario_file import bundled_names
-    from sim.scenario_template import template
+    from sim.scenario.file import bundled_names
+    from sim.scenario.template import template
 
     if source not in bundled_names():
         raise InputError(f"--from {source}: choose from {', '.join(bundled_names())}")
@@ -39,7 +39,7 @@ def init(
 @app.command()
 def scenarios(as_json: AsJson = False) -> None:
     """List the bundled scenarios."""
-    from sim.scenario_file import BUNDLED, bundled_names, load_scenario
+    from sim.scenario.file import BUNDLED, bundled_names, load_scenario
 
     found = [
         {"name": name, "description": load_scenario(BUNDLED / f"{name}.toml").description}
@@ -63,8 +63,8 @@ def check(
     common.start()
     from protocols import gpstime
     from protocols.settings import format_duration
-    from sim.harness.bench import prepare
-    from sim.scenario_file import to_toml, to_values
+    from sim.receiver.bench import prepare
+    from sim.scenario.file import to_toml, to_values
 
     loaded, about = common.scenario_from(scenario, sets), ""
     if loaded.log:

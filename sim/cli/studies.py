@@ -56,7 +56,7 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
 @contextlib.contextmanager
 def _folder(out: Path | None, name: str, resumes: bool) -> Iterator[Path]:
     """Where a study goes. SIGTERM ends it as Ctrl-C does."""
-    from sim.harness.folders import default_folder
+    from sim.folders import default_folder
 
     folder = out or default_folder(name)
     was_there = bool(out) and folder.exists()
@@ -78,7 +78,7 @@ def _conclude(result: dict[str, Any], folder: Path, report: bool) -> None:
         common.note(f"Not checked here: {', '.join(unchecked)}; `navsim run` checks every limit")
     common.note(f"Results are in {folder}")
     if report:
-        from sim.analysis.report import write_report
+        from sim.report import write_report
 
         common.note(f"The report is {write_report(folder)}")
 
@@ -109,7 +109,7 @@ def sweep(
 ) -> None:
     """Fly a scenario over a grid of settings and seeds. Run again with the same --out, it resumes."""
     common.start("navsim", log_json)
-    from sim.scenario_file import parse_overrides
+    from sim.scenario.file import parse_overrides
     from sim.studies.grid import make_cases, parse_vary
     from sim.studies.pool import open_pool
 

@@ -50,7 +50,7 @@ def _print_smoothed(result: dict[str, Any]) -> None:
 def smooth(folder: RunFolder, sets: Sets = None, as_json: AsJson = False) -> None:
     """Estimate a run's orbit from all of its measurements, later ones too; writes DIR/smoothed.csv."""
     common.start()
-    from sim.analysis import smooth_run
+    from sim.harness import smooth_run
 
     result = smooth_run.smooth(folder, sets or ())
     common.print_json(result) if as_json else _print_smoothed(result)

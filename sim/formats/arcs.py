@@ -18,10 +18,10 @@ from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
+from sim.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
 from sim.formats import plausibility, reference
 from sim.formats.plausibility import MAX_RADIUS_M, MIN_RADIUS_M, angular_rate, fly, length
-from sim.formats.reference import Frame
-from sim.truth.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
+from sim.scenario.table import Frame
 
 MAX_STEP_RAD = {6: 0.75, 3: 0.4}
 """The widest step, as an angle of the orbit, by the number of columns: 11 and 6 minutes in low orbit."""

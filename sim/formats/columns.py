@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from protocols.errors import InputError
-from sim.formats.reference import TimeSystem
-from sim.formats.tables import Table, TableOptions, words
+from sim.formats.tables import Table, words
+from sim.scenario.table import TableOptions, TimeSystem
 
 POSITION = ("x_m", "y_m", "z_m")
 VELOCITY = ("vx_mps", "vy_mps", "vz_mps")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from protocols.errors import InputError
 from sim.formats import reference
-from sim.formats.reference import TimeSystem
+from sim.scenario.table import TimeSystem
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _LABEL = re.compile(r"(?<=[\dMm])\s*(GPST?|UTC|GMT|TAI|TT)$", re.IGNORECASE)

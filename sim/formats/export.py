@@ -1,39 +1,21 @@
-"""A recording's streams as files for other tools.
-
-Everything streams, so a month needs no more memory than a day.
-"""
+"""Messages as files for other tools. Everything streams, so a month needs no more memory than a day."""
 
 import csv
 import json
 import math
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from protocols import codec, gpstime
+from protocols import gpstime
 from protocols.errors import InputError
-from protocols.messages import MESSAGE_TYPES, Fix, Message, Solution, Truth
-from protocols.outbox import STREAMS
-from protocols.receivers.stream import PROTOCOLS, encode_fix
+from protocols.messages import Fix, Message, Solution, Truth
+from protocols.receivers.stream import encode_fix
 from sim.formats.orbit_writers import write_oem, write_sp3
-from sim.ground import recording
-from sim.harness.folders import SCENARIO
 
-FORMATS = ("csv", "oem", "sp3", *PROTOCOLS)
 STATE_COLUMNS = ("time_gps", "x_m", "y_m", "z_m", "vx_mps", "vy_mps", "vz_mps")
 SIGMA_COLUMNS = ("sigma_x_m", "sigma_y_m", "sigma_z_m")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-M = TypeVar("M", bound=Message)
-
-
-def messages(folder: Path, model: type[M]) -> Iterator[M]:
-    kind = model.model_fields["type"].default
-    entries = (entry for entry in recording.read(folder) if entry.kind == kind and entry.role)
-    for entry in recording.in_time_order(entries) if kind in ("solution", "health") else entries:
-        if isinstance(message := codec.decode(entry.frame), model):
-            yield message
 
 
 def text_cell(text: str) -> str:
@@ -96,29 +78,3 @@ def write(path: Path, form: str, stream: Iterator[Any]) -> int:
     finally:
         draft.unlink(missing_ok=True)
     return count
-
-
-def _belongs_to_run(path: Path, folder: Path) -> bool:
-    scenario = folder / SCENARIO
-    if path in (scenario, folder / recording.NAME, folder / "summary.json"):
-        return True
-    quoted = json.dumps(str(path), ensure_ascii=False)  # as TOML writes it too
-    return path.exists() and scenario.exists() and quoted in scenario.read_text(encoding="utf-8")
-
-
-def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
-    """Write one stream of a run. By default that is the solution, or for a receiver's format the fixes."""
-    if form not in FORMATS:
-        raise InputError(f"--format {form}: choose from {', '.join(FORMATS)}")
-    own = "fix" if form in PROTOCOLS else "solution"
-    if stream not in (None, *(STREAMS if form == "csv" else (own,))):
-        raise InputError(f"--stream {stream}: {form} can hold {', '.join(STREAMS) if form == 'csv' else own}")
-    if path.is_dir():
-        raise InputError(f"--to {path} is a folder: name a file in it")
-    if _belongs_to_run(path.resolve(), folder.resolve()):
-        raise InputError(f"--to {path} is part of the run, or one of its inputs: choose another file")
-    found = messages(folder, MESSAGE_TYPES[stream or own])
-    first = next(found, None)
-    if first is None:
-        raise InputError(f"{folder} has no {stream or own} messages to export")
-    return write(path, form, chain([first], found))

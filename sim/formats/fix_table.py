@@ -11,9 +11,7 @@ from protocols.messages import Fix, Vector
 from protocols.text import read_text
 from sim.formats import reference
 from sim.formats.state_table import parse_state_table
-from sim.formats.tables import TableOptions
-
-__all__ = ["FixTable", "TableOptions", "parse_fix_table", "read_fix_table"]
+from sim.scenario.table import TableOptions
 
 _MAX_VALUE = 1e12
 _SIGMA_RANGE = 1e-9, 1e9

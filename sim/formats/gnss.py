@@ -15,9 +15,9 @@ from protocols import gpstime
 from protocols.errors import InputError
 from protocols.messages import MAX_OBSERVATIONS, Pseudorange, Ranges
 from protocols.text import decode, read_text
+from sim.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
 from sim.formats import rinex_nav, sp3
 from sim.formats.rinex_obs import HATANAKA, SIGNATURE, Observations, parse_observations
-from sim.truth.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
 
 MAX_SP3_STEP_NS = 901 * gpstime.SECOND
 """Epochs further apart have a gap between them."""

@@ -9,7 +9,7 @@ from protocols.receivers.stream import Decoder, looks_like_receiver_log
 from protocols.text import decode, read_bytes
 from sim.formats.fix_table import parse_fix_table
 from sim.formats.gnss import is_rinex_observations, read_ranges
-from sim.formats.tables import TableOptions
+from sim.scenario.table import TableOptions
 
 _PIECE_BYTES = 4096
 

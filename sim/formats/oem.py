@@ -10,10 +10,10 @@ import structlog
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.values import Place, number
+from sim.ephemeris import Ephemeris, Segment
 from sim.formats import arcs, ccsds, reference
 from sim.formats.ccsds import Item
-from sim.formats.reference import Frame, TimeSystem
-from sim.truth.ephemeris import Ephemeris, Segment
+from sim.scenario.table import Frame, TimeSystem
 
 MAX_SEGMENTS = 10_000
 _COMPONENTS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")

@@ -8,13 +8,13 @@ import structlog
 
 from protocols.errors import InputError
 from protocols.text import read_text
+from sim.ephemeris import Ephemeris
 from sim.formats import arcs, ccsds, reference, sp3, tle
 from sim.formats.oem import parse_oem
 from sim.formats.plausibility import Reading
 from sim.formats.state_table import parse_state_table
-from sim.formats.tables import TableOptions
 from sim.formats.tle import MeanElements
-from sim.truth.ephemeris import Ephemeris
+from sim.scenario.table import TableOptions
 
 _HEAD_CHARACTERS = 20_000
 _CCSDS = re.compile(r"CCSDS_([A-Z]{3})_VERS|<(?:\w{1,20}:)?(oem|omm|opm)[\s>]", re.IGNORECASE)

@@ -13,7 +13,7 @@ import structlog
 from navsvc.dynamics.arrays import Floats, Times
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
-from sim.formats.reference import Frame
+from sim.scenario.table import Frame
 
 MIN_RADIUS_M = 6.3e6
 MAX_RADIUS_M = 6e8

@@ -2,7 +2,6 @@
 
 import re
 from datetime import date, timedelta
-from typing import Literal
 
 import erfa
 import numpy as np
@@ -12,9 +11,7 @@ from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY, EPOCH_MJD, HOUR, SECOND
-
-TimeSystem = Literal["GPS", "UTC", "TAI", "TT", "TDB", "UT1", "BDT", "GLO"]
-Frame = Literal["ITRF", "GCRF", "EME2000", "TEME", "TOD", "MOD"]
+from sim.scenario.table import Frame, TimeSystem
 
 _TIME_SYSTEMS: dict[TimeSystem, str] = {
     "GPS": "GPST?|GPSTIME|GAL|GST|QZS|IRN",

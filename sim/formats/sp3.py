@@ -13,7 +13,7 @@ from protocols.errors import InputError
 from protocols.text import read_text
 from protocols.values import Place, number
 from sim.formats import reference
-from sim.formats.reference import TimeSystem
+from sim.scenario.table import TimeSystem
 
 MAX_CELLS = 20_000_000
 """Epochs times satellites."""

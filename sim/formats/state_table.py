@@ -20,9 +20,9 @@ from sim.formats.columns import (
     Column,
     find_columns,
 )
-from sim.formats.reference import Frame
 from sim.formats.table_times import clock_for
-from sim.formats.tables import Table, TableOptions, is_blank, parse_table
+from sim.formats.tables import Table, is_blank, parse_table
+from sim.scenario.table import Frame, TableOptions
 
 MAX_CONFLICTING_SHARE = 0.25
 _VALID = re.compile(r"true|t|yes|y|ok|a|valid|good|fix|fixed|3d|3d?fix|fix3d|solcomputed|wahr|vrai|x")

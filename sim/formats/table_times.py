@@ -9,8 +9,8 @@ from protocols.gpstime import DAY, EPOCH_MJD, SECOND, WEEK
 from protocols.values import Place, scaled
 from sim.formats import dates, reference
 from sim.formats.columns import CALENDAR, Column
-from sim.formats.reference import TimeSystem
-from sim.formats.tables import Table, TableOptions, TimeFormat, words
+from sim.formats.tables import Table, words
+from sim.scenario.table import TableOptions, TimeFormat, TimeSystem
 
 Clock = Callable[[list[str]], int]
 

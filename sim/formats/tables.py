@@ -7,19 +7,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from statistics import mode
-from typing import Literal
 
 from protocols.errors import InputError
-from protocols.settings import Settings
 from protocols.values import number
-from sim.formats.reference import Frame, TimeSystem
 
 MAX_ROWS = 3_000_000
 MAX_COLUMNS = 1000
 MAX_TITLE_LINES = 500
 _SAMPLE_ROWS = 2000
 
-TimeFormat = Literal["gps_seconds", "gps_ns", "unix", "mjd", "jd", "excel"]
 
 _VALUE = re.compile(r"[+-]?[.,]?\d|[A-Za-z]{3,9}\.?,? \d\d?,? \d{4}")
 _BLANK = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf"}
@@ -30,31 +26,6 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' \u2019]\d{3})+(,\d*)?"),
 }
-
-
-class TableOptions(Settings):
-    """How to read a table of fixes or states where its header does not make that certain."""
-
-    columns: dict[str, str | int] = {}
-    """Our name for a column, such as x_m or time_utc, and the file's name or its number from 1."""
-    position_unit: Literal["m", "km", "cm"] | None = None
-    """By default from the header, or else from the size of the orbit."""
-    velocity_unit: Literal["m/s", "km/s", "dm/s", "cm/s"] | None = None
-    """By default from the header, or else from how fast the positions change."""
-    time_scale: TimeSystem | None = None
-    """The time scale of the time column, whatever its header says."""
-    time_format: TimeFormat | None = None
-    """What the time column counts, if it holds plain numbers."""
-    week_rollovers: Literal[0, 1, 2, 3] | None = None
-    """How many times to add 1024 to week numbers below 1024: 2 from April 2019 to 2038."""
-    date_order: Literal["dmy", "mdy"] | None = None
-    """Whether 01/02/2024 is in February or in January."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark, if numbers such as 1,234 leave it open."""
-    frame: Frame | None = None
-    """The frame of the states; by default as the header says, or else Earth-fixed."""
-    valid_values: list[str | int] | None = None
-    """The values of the validity column that mark a fix; by default the usual ones."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from protocols.settings import parse_duration
 from protocols.text import read_text
 from protocols.values import Place
 from sim.formats import dates, reference
-from sim.formats.tables import Table, TableOptions, is_blank, parse_table, words
+from sim.formats.tables import Table, is_blank, parse_table, words
+from sim.scenario.table import TableOptions
 
 _ROLES = {
     "start": {"start", "begin", "from", "aos", "on"},

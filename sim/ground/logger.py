@@ -11,10 +11,10 @@ from protocols import codec, links
 from protocols.gpstime import LATEST_NS, ns
 from protocols.messages import Bye, Event, Health, Hello, Message, Solution, Status, Truth
 from protocols.outbox import UNNUMBERED
+from sim.faults import LinkFaults, Timeline
 from sim.ground.recording import RecordingWriter
-from sim.harness.faults import LinkFaults, Timeline
 from sim.scenario import Scenario
-from sim.scenario_file import from_toml, to_toml
+from sim.scenario.file import from_toml, to_toml
 
 RECENT_EVENTS = 8
 RECENT_CYCLES = 64

@@ -21,13 +21,13 @@ from protocols.gpstime import SECOND
 from protocols.messages import Ack, Bye, Event, Hello, Message, ReceiverState, Role, Truth
 from protocols.outbox import Outbox
 from sim.analysis.run_data import Collector, Floats, RunData
+from sim.ephemeris import Ephemeris
+from sim.faults import Item, ProcessFaults
 from sim.ground import recording
 from sim.ground.logger import Logger
-from sim.harness.bench import Bench
-from sim.harness.faults import Item, ProcessFaults
+from sim.receiver.bench import Bench
 from sim.receiver.emulator import HELD_FRAMES, Emulator, truth_stream
 from sim.scenario import Scenario
-from sim.truth.ephemeris import Ephemeris
 
 PROGRESS_CYCLES = 2048
 

@@ -15,13 +15,13 @@ from protocols import links
 from protocols.errors import InputError, ProcessError
 from protocols.messages import Status
 from protocols.outbox import Outbox
+from sim.folders import CHECKPOINT, STATE
 from sim.ground import recording
 from sim.ground.operator import Operator
-from sim.harness.bench import Bench
 from sim.harness.children import PYTHON, Child, Request, reserve_address
-from sim.harness.folders import CHECKPOINT, STATE
+from sim.receiver.bench import Bench
 from sim.scenario import Scenario
-from sim.scenario_file import to_toml
+from sim.scenario.file import to_toml
 
 ADDRESS = "ground.address"
 STATUS_PERIOD_S = 0.2

@@ -18,19 +18,19 @@ from protocols.gpstime import DAY, SECOND, ns
 from protocols.messages import Fix, Measurement, Message, Ranges, ReceiverState
 from protocols.settings import MAX_DURATION_S
 from sim.analysis.noise import estimate_noise
+from sim.ephemeris import Ephemeris, Segment
+from sim.faults import Item
 from sim.formats.logs import read_log
 from sim.formats.orbits import read_orbit
-from sim.formats.tables import TableOptions
 from sim.formats.tle import MeanElements
-from sim.harness.bench import cycle_times, with_span
-from sim.harness.faults import Item
 from sim.harness.in_process import Flightplan, simulate
+from sim.receiver.bench import cycle_times, with_span
 from sim.receiver.emulator import scheduled_commands
 from sim.receiver.schedule import windows
-from sim.receiver.settings import ReceiverSettings, ScheduleSettings
 from sim.scenario import Scenario
-from sim.scenario_file import changed
-from sim.truth.ephemeris import Ephemeris, Segment
+from sim.scenario.file import changed
+from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
+from sim.scenario.table import TableOptions
 
 # A fresh TLE is good to a kilometre or two along the track, which is a quarter of a second.
 TIME_OFFSET_LIMIT_S = 2.0

@@ -18,7 +18,7 @@ from sim.analysis.summary import Summary, summarise
 from sim.ground import recording
 from sim.harness.in_process import Collected
 from sim.scenario import Scenario
-from sim.scenario_file import Overrides, changed, parse_overrides
+from sim.scenario.file import Overrides, changed, parse_overrides
 
 _TUNABLE = ("filter", "service", "spacecraft", "budget")
 

@@ -13,13 +13,14 @@ from protocols.errors import InputError, ProcessError
 from protocols.links import Security
 from protocols.messages import Status
 from sim.analysis.from_recording import load_run
+from sim.analysis.run_data import RunData
 from sim.analysis.summary import Summary, summarise, write_summary
+from sim.folders import SCENARIO, claim_folder
 from sim.ground import recording
-from sim.harness.bench import prepare
-from sim.harness.folders import SCENARIO, claim_folder
 from sim.harness.launcher import Launcher
+from sim.receiver.bench import Truth, prepare
 from sim.scenario import Scenario
-from sim.scenario_file import to_toml
+from sim.scenario.file import to_toml
 
 if TYPE_CHECKING:
     from sim.harness.in_process import Flightplan
@@ -77,7 +78,7 @@ def conclude(
             (folder / SCENARIO).write_text(to_toml(scenario), encoding="utf-8")
         write_summary(folder, summary)
         if report:
-            from sim.analysis.report import write_report
+            from sim.report import write_report
 
             write_report(folder, data=data)
         if scenario.recording.keep_every > 1:
@@ -161,3 +162,11 @@ def run(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
 
         return record_here(Flightplan.of(prepare(scenario)), folder, options)
     return _launch(scenario, folder, options)
+
+
+def simulate_scenario(scenario: Scenario, truth: Truth | None = None) -> RunData:
+    """Fly in this process, writing nothing. `truth` is as for `prepare`."""
+    from sim.harness.in_process import Flightplan, simulate
+    from sim.harness.log_run import plan_log
+
+    return simulate(plan_log(scenario)[0] if scenario.log else Flightplan.of(prepare(scenario, truth)))

@@ -8,12 +8,12 @@ import numpy as np
 from protocols import codec
 from protocols.gpstime import HOUR, LATEST_NS, ns
 from protocols.messages import Command, Fix, Message, Power, Ranges, ReceiverState, Truth
-from sim.harness.bench import Bench
-from sim.harness.faults import ContentFaults, Item, LinkFaults, Timeline
+from sim.ephemeris import Ephemeris
+from sim.faults import ContentFaults, Item, LinkFaults, Timeline
+from sim.receiver.bench import Bench
 from sim.receiver.receiver import Receiver
 from sim.receiver.stations import Stations
 from sim.scenario import Scenario
-from sim.truth.ephemeris import Ephemeris
 
 TRUTH_BLOCK = 512
 HELD_FRAMES = 10_000

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from navsvc.dynamics.arrays import Floats, Times
 from protocols.gpstime import ns
-from sim.receiver.settings import ReceiverSettings
+from sim.scenario.receiver import ReceiverSettings
 
 LIGHT_MPS = 299_792_458.0
 NEVER_NS = 2**63 - 1

@@ -9,9 +9,9 @@ from numpy.random import Generator
 from navsvc.dynamics.arrays import Floats, Times
 from protocols.gpstime import ns
 from protocols.messages import Fix
+from sim.ephemeris import Ephemeris
 from sim.receiver.errors import Clock, Noise, outliers_m, reported
-from sim.receiver.settings import ReceiverSettings
-from sim.truth.ephemeris import Ephemeris
+from sim.scenario.receiver import ReceiverSettings
 
 
 def true_states(

@@ -15,13 +15,13 @@ from numpy.random import Generator
 
 from navsvc.dynamics.arrays import Floats, Times
 from protocols.messages import Fix, Pseudorange, Ranges
+from sim.ephemeris import Ephemeris
 from sim.formats.almanac import read_almanac
 from sim.receiver.constellation import EARTH_RATE_RADPS, Constellation, nominal
 from sim.receiver.errors import LIGHT_MPS, Clock, Noise, outliers_m, reported
 from sim.receiver.fixes import true_states
-from sim.receiver.settings import ReceiverSettings
 from sim.receiver.sky import Mask, Sky, dots, lengths, units
-from sim.truth.ephemeris import Ephemeris
+from sim.scenario.receiver import ReceiverSettings
 
 L2_DELAY = (1575.42 / 1227.60) ** 2
 """The ionosphere's delay on L2 over that on L1."""

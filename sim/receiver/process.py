@@ -22,12 +22,12 @@ from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Downlink, Lifetime, stop_collector
 from protocols.messages import Event, Message, Power, Welcome
 from protocols.outbox import Outbox, shared_counters
-from sim.harness.bench import Bench
-from sim.harness.faults import Item, ProcessFaults, ProcessState
+from sim.faults import Item, ProcessFaults, ProcessState
+from sim.receiver.bench import Bench
 from sim.receiver.emulator import Emulator, truth_stream
 from sim.receiver.nav_link import IDLE_MS, NavLink
 from sim.receiver.serial_output import SerialOutlet
-from sim.scenario_file import to_toml, to_values
+from sim.scenario.file import to_toml, to_values
 
 FLUSH_S = 0.2
 """Before a kill in simulated time, the queues get this long to empty, so that every run loses the same."""

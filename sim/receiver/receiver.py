@@ -14,13 +14,13 @@ import numpy as np
 
 from protocols.gpstime import ns
 from protocols.messages import Message, ReceiverState
-from sim.receiver.acquisition import search_s
+from sim.ephemeris import Ephemeris
 from sim.receiver.errors import NEVER_NS, Dropouts
 from sim.receiver.fixes import NoisyFixes
 from sim.receiver.geometry import Geometry
 from sim.receiver.schedule import merged
-from sim.receiver.settings import ReceiverSettings
-from sim.truth.ephemeris import Ephemeris
+from sim.scenario.acquisition import search_s
+from sim.scenario.receiver import ReceiverSettings
 
 FIRST_BLOCK = 32
 LARGEST_BLOCK = 1024

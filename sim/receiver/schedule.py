@@ -11,10 +11,10 @@ from navsvc.dynamics.arrays import Times
 from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf, sun_gcrf
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
-from sim.formats.tables import TableOptions
+from sim.ephemeris import Ephemeris
 from sim.formats.windows import read_windows
-from sim.receiver.settings import ReceiverSettings, ScheduleSettings
-from sim.truth.ephemeris import Ephemeris
+from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
+from sim.scenario.table import TableOptions
 
 MAX_WINDOWS = 1_000_000
 ACQUISITION_QUANTILE = 0.99

@@ -10,9 +10,10 @@ from protocols import codec
 from protocols.gpstime import SECOND
 from protocols.lifetime import Lifetime
 from protocols.messages import Event, Fix, Message, Power, SerialOutput
-from sim.harness.faults import Item
-from sim.receiver.serial_port import BITS_PER_BYTE, SerialPort, SerialSettings
+from sim.faults import Item
+from sim.receiver.serial_port import BITS_PER_BYTE, SerialPort
 from sim.scenario import Scenario
+from sim.scenario.serial import SerialSettings
 
 PATIENCE_S = 1.0
 """How long a line may take to empty, at the end or when it holds up a run faster than real time."""

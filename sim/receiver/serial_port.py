@@ -1,21 +1,18 @@
-"""The emulator's serial port: its settings, and a thread that lets bytes out at the baud rate."""
+"""The emulator's serial port: a thread that lets bytes out at the baud rate."""
 
 import math
 import threading
 import time
 from collections import Counter, deque
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self
-
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from typing import TYPE_CHECKING
 
 from protocols.errors import InputError
 from protocols.messages import Fix, Message, SerialOutput
-from protocols.receivers.address import MAX_BAUD, MIN_BAUD, tcp_address
+from protocols.receivers.address import tcp_address
 from protocols.receivers.stream import Protocol, encode_fix, encode_no_fix
-from protocols.settings import Settings
 from sim.receiver.serial_commands import CommandInterpreter
+from sim.scenario.serial import SerialSettings
 
 if TYPE_CHECKING:
     from sim.receiver.serial_lines import Line
@@ -27,45 +24,6 @@ MAX_QUEUE_BYTES = 1 << 20
 MAX_UNPOLLED = 4096
 TICK_S = 0.005
 CLOSE_S = 0.5
-
-
-class SerialSettings(Settings):
-    """The receiver's output in a real protocol, for hardware or software that reads one."""
-
-    protocol: Protocol = "novatel-ascii"
-    """What is logged from the start: "novatel-ascii", "novatel-binary", "ubx" or "nmea"."""
-    port: str = "pty"
-    """Where: "pty", "tcp://127.0.0.1:PORT" to listen (0 picks a port), or a serial device's path."""
-    baud: Annotated[int, Field(ge=MIN_BAUD, le=MAX_BAUD)] = 9600
-    """Bits a second, at 10 bits a byte."""
-    link: Path | None = None
-    """A path at which to make a symbolic link to the pseudo-terminal, so that its name is known."""
-    direct: bool | None = None
-    """Leave the port to your own reader, and feed the navigation directly. Left out: only for a device."""
-
-    @property
-    def is_direct(self) -> bool:
-        is_device = self.port != "pty" and not tcp_address(self.port)
-        return is_device if self.direct is None else self.direct
-
-    @field_validator("port")
-    @classmethod
-    def _is_an_address(cls, port: str) -> str:
-        tcp_address(port)
-        return port
-
-    @field_validator("link")
-    @classmethod
-    def _locate(cls, link: Path | None, info: ValidationInfo) -> Path | None:
-        # Not a FilePath, which would follow the link that an earlier run left.
-        base = Path((info.context or {}).get("base", "."))
-        return link and (base / link.expanduser()).absolute()
-
-    @model_validator(mode="after")
-    def _links_only_a_pty(self) -> Self:
-        if self.link and self.port != "pty":
-            raise InputError('link names a pseudo-terminal: remove it, or set port = "pty"')
-        return self
 
 
 @dataclass

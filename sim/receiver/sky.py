@@ -9,7 +9,7 @@ from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.frames import WGS84_RADIUS_M, gcrf_to_itrf
 from protocols.gpstime import ns
 from sim.receiver.errors import NEVER_NS
-from sim.receiver.settings import ReceiverSettings
+from sim.scenario.receiver import ReceiverSettings
 
 GRAZING_HEIGHT_M = 100e3
 """A signal that passes lower is lost in the atmosphere."""

@@ -11,9 +11,9 @@ from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.frames import WGS84_FLATTENING, WGS84_RADIUS_M, itrf_to_gcrf
 from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity, Sighting, Tracking
+from sim.ephemeris import Ephemeris
 from sim.receiver.errors import NEVER_NS, SIGMA_RANGE
-from sim.receiver.settings import StationSettings
-from sim.truth.ephemeris import Ephemeris
+from sim.scenario.receiver import StationSettings
 
 BLOCK = 512
 """Epochs of the quickest station that are worked out at once."""

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from protocols.errors import InputError, ProcessError
-from sim.studies.pool import Call, Failure, attempt
+from sim.studies.calls import Call, Failure, attempt
 
 CONNECT_S = 10.0
 WITHOUT_WORKERS_S = 60.0

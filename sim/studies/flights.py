@@ -12,10 +12,10 @@ from protocols.errors import InputError
 from sim.analysis import consistency
 from sim.analysis.run_data import RunData
 from sim.analysis.summary import Summary, error_statistics, lengths, plain, summarise
-from sim.harness.bench import Truth, prepare
-from sim.harness.in_process import Flightplan, simulate
+from sim.harness.run import simulate_scenario
+from sim.receiver.bench import Truth
 from sim.scenario import Scenario
-from sim.scenario_file import changed
+from sim.scenario.file import changed
 from sim.truth.orbit import DEFAULT_START, true_orbit
 
 UNMEASURED = ("latency_p99_us", "latency_max_us", "messages_lost_max")
@@ -92,12 +92,7 @@ def _settled_errors(data: RunData) -> Summary:
 
 def fly(scenario: Scenario, truth: bytes) -> Flown:
     began_s = time.monotonic()
-    if scenario.log:
-        from sim.harness.log_run import plan_log
-
-        data = simulate(plan_log(scenario)[0])
-    else:
-        data = simulate(Flightplan.of(prepare(scenario, unpacked(truth))))
+    data = simulate_scenario(scenario, unpacked(truth) if truth else None)
     summary = summarise(data, time.monotonic() - began_s)
     if scenario.budget.settling:
         summary["settled"] = _settled_errors(data)

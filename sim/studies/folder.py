@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from protocols.errors import InputError
-from sim.harness.folders import JOURNAL, claim_folder
+from sim.folders import JOURNAL, claim_folder
 from sim.scenario import Scenario
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ from typing import Any
 from protocols.errors import InputError
 from protocols.text import read_text
 from sim.scenario import Scenario
-from sim.scenario_file import build, locate, parse_toml, parse_value
+from sim.scenario.file import build, locate, parse_toml, parse_value
 
 MAX_RUNS = 10_000
 """Cases times seeds."""

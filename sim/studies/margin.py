@@ -22,8 +22,8 @@ import numpy as np
 from protocols.gpstime import SECOND, ns
 from sim.analysis.run_data import Floats, RunData
 from sim.analysis.summary import lengths, summarise
-from sim.harness.bench import Bench, prepare
 from sim.harness.in_process import Flightplan, simulate
+from sim.receiver.bench import Bench, prepare
 from sim.scenario import Scenario
 from sim.studies.flights import unpacked
 

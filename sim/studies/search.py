@@ -15,10 +15,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from sim.scenario import Scenario
-from sim.scenario_file import changed
+from sim.scenario.file import changed
 from sim.studies import flights
+from sim.studies.calls import Pool, gather
 from sim.studies.margin import Trial, trial
-from sim.studies.pool import Pool, gather
 
 WHOLE_RUNS = 6
 MOST_STARTS, FEWEST_STARTS = 100, 10

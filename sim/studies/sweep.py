@@ -15,15 +15,15 @@ from typing import Any
 
 from protocols.errors import InputError
 from sim.analysis import consistency
+from sim.folders import SWEEP, TABLE
 from sim.formats.export import text_cell
-from sim.harness.bench import truth_key
-from sim.harness.folders import SWEEP, TABLE
+from sim.receiver.bench import truth_key
 from sim.scenario import Scenario
 from sim.studies import figures, flights, tuning
+from sim.studies.calls import Failure, Pool, attempt
 from sim.studies.flights import Flown
 from sim.studies.folder import FORMAT_VERSION, Journal, fingerprint, write_text
 from sim.studies.grid import Case
-from sim.studies.pool import Failure, Pool, attempt
 
 TRUTHS_AT_ONCE = 32
 TUNED_CASES = 3

@@ -9,7 +9,7 @@ import threading
 from typing import BinaryIO
 
 from protocols import log
-from sim.studies.pool import attempt
+from sim.studies.calls import attempt
 
 
 def _listen(source: BinaryIO, calls: "queue.SimpleQueue[bytes]") -> None:

@@ -11,12 +11,12 @@ from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
+from sim.ephemeris import Ephemeris
 from sim.formats.orbits import read_orbit
 from sim.formats.tle import MeanElements, parse_tle
 from sim.scenario import Scenario
-from sim.truth.ephemeris import Ephemeris
+from sim.scenario.orbit import OrbitSettings
 from sim.truth.propagator import ESCAPE_RADIUS_M, REENTRY_RADIUS_M, propagate
-from sim.truth.settings import OrbitSettings
 
 DEFAULT_START = "2024-03-01T00:00:00"
 DEFAULT_ALTITUDE_KM = 550.0

@@ -15,8 +15,8 @@ from navsvc.jit import Record, allocate, kernel
 from navsvc.settings import SpacecraftSettings
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, iso, ns
-from sim.truth.ephemeris import Ephemeris, Segment
-from sim.truth.settings import Burn, TruthSettings
+from sim.ephemeris import Ephemeris, Segment
+from sim.scenario.orbit import Burn, TruthSettings
 
 STEP_NS = 27 * SECOND
 REENTRY_RADIUS_M = 6.478e6

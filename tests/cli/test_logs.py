@@ -11,8 +11,8 @@ from protocols import gpstime
 from protocols.messages import Fix
 from sim import api
 from sim.analysis.noise import estimate_noise
-from sim.formats.export import export, messages
 from sim.formats.orbits import read_orbit
+from sim.ground.export import export, messages
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ from protocols import gpstime
 from protocols.errors import InputError
 from protocols.settings import format_duration, keys, parse_duration
 from sim.scenario import Scenario
-from sim.scenario_file import bundled_names, from_toml, load_scenario, to_toml
-from sim.scenario_template import template
+from sim.scenario.file import bundled_names, from_toml, load_scenario, to_toml
+from sim.scenario.template import template
 
 TLE = [
     "1 99999U 24001A   24061.25000000  .00001000  00000-0  10000-3 0  9990",

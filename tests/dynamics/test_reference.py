@@ -18,9 +18,9 @@ from navsvc.settings import FilterSettings, FlightConfig, ForceSettings, Spacecr
 from protocols import gpstime
 from protocols.gpstime import DAY, SECOND
 from protocols.messages import Command
+from sim.scenario.orbit import Burn, OrbitSettings, TruthSettings
 from sim.truth.orbit import elements_to_state
 from sim.truth.propagator import propagate
-from sim.truth.settings import Burn, OrbitSettings, TruthSettings
 
 
 def distances(a, b):

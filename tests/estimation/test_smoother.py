@@ -14,9 +14,9 @@ from protocols.errors import InputError
 from protocols.messages import Fix
 from sim import api
 from sim.analysis import smoother
-from sim.analysis.smooth_run import smooth
-from sim.formats.export import export
 from sim.ground import recording
+from sim.ground.export import export
+from sim.harness.smooth_run import smooth
 
 SIGMAS = np.repeat([10.0, 0.1], 3)
 FIRST = np.diag((30 * SIGMAS) ** 2)

@@ -5,7 +5,7 @@ import pytest
 from formats.orbit_samples import circle, instants
 
 from protocols.errors import InputError
-from sim.truth.ephemeris import Ephemeris, Segment
+from sim.ephemeris import Ephemeris, Segment
 
 
 def segment(seconds, columns=6):

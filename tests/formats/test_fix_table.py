@@ -6,7 +6,8 @@ import pytest
 from formats.orbit_samples import HEADER, START, circle, instants, label, table
 
 from protocols.errors import InputError
-from sim.formats.fix_table import TableOptions, parse_fix_table, read_fix_table
+from sim.formats.fix_table import parse_fix_table, read_fix_table
+from sim.scenario.table import TableOptions
 
 SECONDS = np.arange(12) * 10 + 0.25
 STATES = circle(SECONDS)

@@ -12,7 +12,7 @@ from protocols.errors import InputError
 from sim.formats import reference
 from sim.formats.orbits import parse_orbit, read_orbit
 from sim.formats.sp3 import parse_sp3, read_sp3
-from sim.formats.tables import TableOptions
+from sim.scenario.table import TableOptions
 
 SECONDS = np.arange(40) * 30.0
 BETWEEN = SECONDS[:-1] + 11

@@ -5,9 +5,9 @@ import pytest
 
 from navsvc.dynamics.frames import gcrf_to_itrf
 from protocols.gpstime import DAY, SECOND, parse
+from sim.ephemeris import Ephemeris, Segment
 from sim.receiver.receiver import Receiver
-from sim.receiver.settings import ReceiverSettings
-from sim.truth.ephemeris import Ephemeris, Segment
+from sim.scenario.receiver import ReceiverSettings
 
 
 @pytest.fixture(scope="session")

@@ -10,8 +10,8 @@ from protocols.gpstime import SECOND, from_week, parse
 from sim.formats.almanac import AlmanacEntry
 from sim.receiver.constellation import Constellation, nominal
 from sim.receiver.geometry import point_solution
-from sim.receiver.settings import ReceiverSettings
 from sim.receiver.sky import Sky, unobstructed
+from sim.scenario.receiver import ReceiverSettings
 
 C = 299_792_458.0
 NOISELESS = {"range_sigma_m": 0, "range_rate_sigma_mps": 0}

@@ -8,7 +8,7 @@ import pytest
 
 from protocols.gpstime import SECOND, parse
 from sim.receiver.errors import LIGHT_MPS, Clock
-from sim.receiver.settings import ReceiverSettings
+from sim.scenario.receiver import ReceiverSettings
 
 NOISELESS = {"position_sigma_m": 0, "velocity_sigma_mps": 0}
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from protocols.gpstime import DAY, SECOND
+from sim.ephemeris import Ephemeris, Segment
 from sim.receiver.receiver import Receiver
-from sim.receiver.settings import ReceiverSettings
-from sim.truth.ephemeris import Ephemeris, Segment
+from sim.scenario.receiver import ReceiverSettings
 
 STARTS = {"cold_start": 60, "warm_start": 30, "hot_start": 5, "aided_start": 12, "start_spread": 0}
 

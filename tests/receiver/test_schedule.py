@@ -5,7 +5,7 @@ import pytest
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from sim.receiver.schedule import settling_s, windows
-from sim.receiver.settings import ReceiverSettings, ScheduleSettings
+from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
 
 PERIOD_S = math.tau * math.sqrt(6_878_137.0**3 / 3.986004418e14)
 SLOW = {"cold_start": 600, "aided_start": 50, "start_spread": 0}

@@ -6,8 +6,8 @@ import tomli_w
 
 from protocols.errors import InputError
 from protocols.settings import validate
-from sim.receiver.presets import FACTS, Sourced
-from sim.receiver.settings import ReceiverSettings, ScheduleSettings, StationSettings
+from sim.scenario.presets import FACTS, Sourced
+from sim.scenario.receiver import ReceiverSettings, ScheduleSettings, StationSettings
 
 STATION = {"name": "Kiruna", "latitude_deg": 67.9, "longitude_deg": 21}
 SPAN = {"at": "1h", "duration": "90s"}

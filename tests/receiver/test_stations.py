@@ -7,8 +7,8 @@ import pytest
 from navsvc.dynamics.frames import itrf_to_gcrf
 from protocols.gpstime import DAY, SECOND
 from protocols.messages import QUANTITIES
-from sim.receiver.settings import StationSettings
 from sim.receiver.stations import Stations
+from sim.scenario.receiver import StationSettings
 
 EXACT = {"range_sigma_m": 0, "range_rate_sigma_mps": 0, "angle_sigma_deg": 0}
 

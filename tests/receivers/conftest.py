@@ -1,6 +1,7 @@
 import pytest
 
-from sim.receiver.serial_port import SerialPort, SerialSettings
+from sim.receiver.serial_port import SerialPort
+from sim.scenario.serial import SerialSettings
 
 
 @pytest.fixture

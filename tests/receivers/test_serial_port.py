@@ -10,7 +10,8 @@ from protocols.messages import Power
 from protocols.receivers.stream import encode_fix, encode_no_fix
 from protocols.settings import validate
 from sim.receiver.serial_commands import CommandInterpreter
-from sim.receiver.serial_port import SerialPort, SerialSettings
+from sim.receiver.serial_port import SerialPort
+from sim.scenario.serial import SerialSettings
 
 TCP = "tcp://127.0.0.1:0"
 OK = b"<OK\r\n[COM1]"

@@ -15,14 +15,14 @@ from helpers import navsim
 from protocols.errors import InputError
 from protocols.messages import Event
 from sim.analysis.from_recording import load_run
-from sim.analysis.report import write_report
-from sim.analysis.report.digest import digest
-from sim.analysis.report.run_page import run_page
 from sim.analysis.run_data import TIMED
 from sim.analysis.summary import read_summary, summarise
 from sim.ground import recording
 from sim.harness.run import RunOptions, run
-from sim.scenario_file import changed, load_scenario
+from sim.report import write_report
+from sim.report.digest import digest
+from sim.report.run_page import run_page
+from sim.scenario.file import changed, load_scenario
 from sim.studies import plan, sweep
 from sim.studies.grid import make_cases
 from sim.studies.pool import open_pool

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sim.analysis.report import thinning
+from sim.report import thinning
 
 
 def test_a_long_series_keeps_every_lone_peak_and_trough():

@@ -9,9 +9,9 @@ from unittest import mock
 
 from sim.analysis.summary import lengths
 from sim.cli.main import main
-from sim.harness.bench import prepare, truth_key
 from sim.harness.in_process import Flightplan, simulate
-from sim.scenario_file import load_scenario
+from sim.receiver.bench import prepare, truth_key
+from sim.scenario.file import load_scenario
 from sim.truth.orbit import true_orbit
 
 NAVSIM = [sys.executable, "-m", "sim.cli.main"]

@@ -10,8 +10,8 @@ from studies.study_bench import digests, journalled, navsim, navsim_json, wait_u
 
 from protocols.errors import ProcessError
 from sim.studies import cluster, sweep
+from sim.studies.calls import gather
 from sim.studies.grid import make_cases
-from sim.studies.pool import gather
 
 distributed = pytest.importorskip("distributed")
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -4,7 +4,7 @@ from studies.study_bench import fly, navsim, navsim_json, sets
 
 from sim.analysis.consistency import chi_square_bounds, step_test
 from sim.analysis.summary import summarise
-from sim.receiver.presets import PRESETS
+from sim.scenario.presets import PRESETS
 
 PRESET_NAMES = sorted({"ideal", *PRESETS})
 # A J2 filter in a world with more gravity than that, so its process noise matters.

@@ -4,7 +4,7 @@ import pytest
 from studies.study_bench import errors_m, fly, navsim, navsim_json, sets
 
 from sim.analysis.summary import summarise
-from sim.scenario_file import load_scenario
+from sim.scenario.file import load_scenario
 from sim.studies import flights, margin, search
 
 PRECISE = {"filter.preset": "precise", "budget.position_error_max_m": 50}

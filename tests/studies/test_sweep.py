@@ -11,8 +11,9 @@ from studies.study_bench import NAVSIM, PATIENCE_S, digests, journalled, navsim,
 
 from protocols.errors import InputError
 from sim.studies import figures, flights
+from sim.studies.calls import Failure
 from sim.studies.grid import parse_vary
-from sim.studies.pool import Failure, open_pool
+from sim.studies.pool import open_pool
 
 SHORT = ["--duration=20min", "--set=schedule.on=5min", "--set=receiver.preset=ideal"]
 HERE = [*SHORT, "--workers=1", "--tune=0"]

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from protocols.errors import InputError
+from sim.studies.calls import gather
 from sim.studies.flights import load_kernels
-from sim.studies.pool import gather, open_pool
+from sim.studies.pool import open_pool
 from sim.studies.published import lepine, pandit, tudelft, wesam, wiktor
 from sim.studies.published.rows import Row
 

@@ -17,10 +17,9 @@ from protocols.gpstime import SECOND
 from protocols.messages import Quantity, Sighting, Tracking
 from sim.analysis.consistency import StepTest, chi_square_bounds, step_test
 from sim.analysis.summary import lengths
-from sim.harness.bench import prepare
-from sim.harness.in_process import Flightplan, simulate
-from sim.scenario_file import changed
-from sim.studies.pool import Call
+from sim.harness.run import simulate_scenario
+from sim.scenario.file import changed
+from sim.studies.calls import Call
 from sim.studies.published import planar
 from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
 from sim.studies.published.tools import REMEDY, Study, read_matlab, scenario_of
@@ -221,7 +220,7 @@ def precise() -> list[Row]:
     state = (truth[0].states([truth[1]])[0] + spread * np.random.default_rng(SEED).normal(size=6)).tolist()
     start = {"at": 0, "action": "upload_state", "position_m": state[:3], "velocity_mps": state[3:]}
     start |= {"position_sigma_m": float(spread[0]), "velocity_sigma_mps": float(spread[3])}
-    solutions = simulate(Flightplan.of(prepare(changed(scenario, {"commands": [start]}), truth))).solutions
+    solutions = simulate_scenario(changed(scenario, {"commands": [start]}), truth).solutions
     sheet = Sheet("lepine", "simulated: the same stations and noise, the real Earth's forces, one run")
     sheet.add(
         "precise filter, RMS position error in the plane", rms(lengths(solutions["error_rtn_m"][:, :2])), "m"

@@ -14,7 +14,7 @@ from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from sim.analysis.summary import lengths
-from sim.studies.pool import Call
+from sim.studies.calls import Call
 from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
 from sim.studies.published.tools import REMEDY, Study, filter_and_smooth, fixes, read_matlab, stand_in_orbit
 

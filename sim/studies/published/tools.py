@@ -14,11 +14,11 @@ from protocols.errors import InputError
 from protocols.messages import Fix
 from protocols.text import read_bytes
 from sim.analysis.smoother import Smoother
+from sim.ephemeris import Ephemeris
 from sim.scenario import Scenario
-from sim.scenario_file import build
-from sim.studies.pool import Call
+from sim.scenario.file import build
+from sim.studies.calls import Call
 from sim.studies.published.rows import Row
-from sim.truth.ephemeris import Ephemeris
 from sim.truth.orbit import true_orbit
 
 REMEDY = "replace it with the study's own, or leave out --data"

@@ -19,17 +19,17 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
 from protocols.messages import VERDICTS, Pseudorange, Ranges
 from protocols.text import read_text
-from sim import api
 from sim.analysis.run_data import RunData
 from sim.analysis.summary import lengths
+from sim.ephemeris import Ephemeris, Segment
 from sim.harness.in_process import simulate
 from sim.harness.log_run import L1_RANGE_SIGMA_M, RANGE_ERRORS, plan_playback
+from sim.harness.run import simulate_scenario
 from sim.receiver.receiver import Receiver
-from sim.receiver.settings import ReceiverSettings
-from sim.studies.pool import Call
+from sim.scenario.receiver import ReceiverSettings
+from sim.studies.calls import Call
 from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
 from sim.studies.published.tools import REMEDY, Study, low_polar_orbit, scenario_of, stand_in_orbit
-from sim.truth.ephemeris import Ephemeris, Segment
 
 CORRECTED, RAW = "studies/tudelft-grace-c-corrected", "studies/tudelft-grace-c-raw"
 GRACE_B = "receivers/grace-b-2010-07-27"
@@ -201,10 +201,10 @@ def fly_grace_b(data: Path | None, schedule: dict[str, str]) -> RunData:
             "ionosphere_m": 3,
             "range_sigma_m": 0.4,
         }
-        return api.simulate(scenario_of(receiver=receiver, schedule=schedule, **low_polar_orbit(460)))
+        return simulate_scenario(scenario_of(receiver=receiver, schedule=schedule, **low_polar_orbit(460)))
     log = {"file": str(data / GRACE_B_LOG), "ephemeris": [str(data / file) for file in GRACE_B_EPHEMERIS]}
     log |= {"truth": str(data / GRACE_B_TRUTH), "truth_time_scale": "GPS"}
-    return api.simulate(scenario_of(log=log, schedule=schedule))
+    return simulate_scenario(scenario_of(log=log, schedule=schedule))
 
 
 def grace_b_day(data: Path | None, duty_cycled: bool) -> list[Row]:

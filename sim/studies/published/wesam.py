@@ -12,11 +12,11 @@ import numpy as np
 from navsvc.dynamics.arrays import Floats
 from protocols.gpstime import ns
 from sim.analysis.summary import lengths
-from sim.harness.bench import Truth, prepare
-from sim.harness.in_process import Flightplan, simulate
+from sim.harness.run import simulate_scenario
+from sim.receiver.bench import Truth
 from sim.scenario import Scenario
-from sim.scenario_file import changed, load_scenario
-from sim.studies.pool import Call
+from sim.scenario.file import changed, load_scenario
+from sim.studies.calls import Call
 from sim.studies.published.rows import Row, Sheet
 from sim.studies.published.tools import Study
 from sim.truth.orbit import true_orbit
@@ -57,7 +57,7 @@ def fly(case: int, run: int, changes: dict[str, str] | None = None) -> Floats:
     state = truth[0].states([truth[1]])[0].tolist()
     start = {"at": 0, "action": "upload_state", "position_m": state[:3], "velocity_mps": state[3:]}
     start |= {key: getattr(scenario.receiver, key) for key in ("position_sigma_m", "velocity_sigma_mps")}
-    solutions = simulate(Flightplan.of(prepare(changed(scenario, {"commands": [start]}), truth))).solutions
+    solutions = simulate_scenario(changed(scenario, {"commands": [start]}), truth).solutions
     position, velocity = lengths(solutions["error"][:, :3]), lengths(solutions["error"][:, 3:])
     stops = np.searchsorted(solutions["time_ns"], [truth[1] + ns(span_s) for span_s in SPANS_S.values()])
     return np.array([[position[:k].mean(), position[:k].max(), velocity[:k].mean()] for k in stops]).T

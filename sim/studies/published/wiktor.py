@@ -15,11 +15,11 @@ from navsvc.settings import FlightConfig
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND
 from sim.analysis.summary import lengths
+from sim.ephemeris import Ephemeris
 from sim.formats.orbits import read_orbit
-from sim.studies.pool import Call
+from sim.studies.calls import Call
 from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
 from sim.studies.published.tools import REMEDY, Study, filter_and_smooth, fixes, stand_in_orbit
-from sim.truth.ephemeris import Ephemeris
 
 FILE = "orbits/swarm-a-2018-10-02.sp3.gz"
 SEED = 1

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sim.analysis.report import page, words
-from sim.analysis.report.digest import Digest
-from sim.analysis.report.page import Html, Tone
-from sim.analysis.report.words import MICROSECONDS, SIGMA, amount, count, number, percent, span
+from sim import words
+from sim.report import page
+from sim.report.digest import Digest
+from sim.report.page import Html, Tone
+from sim.words import MICROSECONDS, SIGMA, amount, count, number, percent, span
 
 Check = dict[str, Any]
 

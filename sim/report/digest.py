@@ -11,10 +11,10 @@ import numpy as np
 from navsvc.dynamics.frames import WGS84_FLATTENING
 from protocols.gpstime import HOUR, SECOND
 from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Event
-from sim.analysis.report import thinning
-from sim.analysis.report.thinning import NOTHING, Array, Series
 from sim.analysis.run_data import SOURCES, RunData, Table
 from sim.analysis.summary import LEAST_OUTAGE_S, Summary, compute_us, lengths, receiver_spans
+from sim.report import thinning
+from sim.report.thinning import NOTHING, Array, Series
 from sim.scenario import Scenario
 
 AXES = ("Radial", "Along-track", "Cross-track")

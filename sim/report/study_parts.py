@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sim.analysis.report import page
-from sim.analysis.report.page import Html
-from sim.analysis.report.plots import Options, Plot
-from sim.analysis.report.words import number
+from sim.report import page
+from sim.report.page import Html
+from sim.report.plots import Options, Plot
+from sim.words import number
 
 Result = dict[str, Any]
 

@@ -6,10 +6,10 @@ from importlib import resources
 import numpy as np
 
 from protocols.gpstime import SECOND
-from sim.analysis.report import words
-from sim.analysis.report.digest import AXES, SEVERITIES, Digest
-from sim.analysis.report.page import Html
-from sim.analysis.report.plots import (
+from sim import words
+from sim.report.digest import AXES, SEVERITIES, Digest
+from sim.report.page import Html
+from sim.report.plots import (
     AMBER,
     BLUE,
     GREEN,
@@ -26,8 +26,8 @@ from sim.analysis.report.plots import (
     limit_rule,
     log_range,
 )
-from sim.analysis.report.thinning import Array, Series
-from sim.analysis.report.words import SIGMA
+from sim.report.thinning import Array, Series
+from sim.words import SIGMA
 
 NEES_95 = (0.2158, 9.348)
 """The central 95% of chi-square with three degrees of freedom."""

@@ -17,7 +17,7 @@ from sim.formats.export import SIGMA_COLUMNS, STATE_COLUMNS
 from sim.ground import recording
 from sim.harness.replay import fly_again, recorded_truth, retune
 from sim.scenario import Scenario
-from sim.scenario_file import Overrides, from_toml
+from sim.scenario.file import Overrides, from_toml
 
 TABLE, SUMMARY = "smoothed.csv", "smoothed.json"
 FORMAT_VERSION = 1

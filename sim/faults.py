@@ -10,7 +10,7 @@ from typing import Generic, Literal, TypeVar
 from protocols import codec
 from protocols.gpstime import LATEST_NS, ns
 from protocols.messages import Fix, Message, Ranges, Vector
-from sim.harness.settings import CONTENT_FAULTS, LINK_FAULTS, Fault
+from sim.scenario.harness import CONTENT_FAULTS, LINK_FAULTS, Fault
 
 REORDER_DELAY_S = 2.5
 SMALLEST_OUTLIER_M = 100.0

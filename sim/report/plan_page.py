@@ -1,11 +1,12 @@
 """The report of a plan, from plan.json."""
 
 from protocols.settings import format_duration
-from sim.analysis.report import page, words
-from sim.analysis.report.page import Html, Page, join, note
-from sim.analysis.report.plots import BLUE, GREEN, GREY, INK, ORANGE, RED, Plot, limit_rule, log_range
-from sim.analysis.report.study_parts import Result, figure, unchecked, within_budget
-from sim.analysis.report.words import amount, count, number, percent, span
+from sim import words
+from sim.report import page
+from sim.report.page import Html, Page, join, note
+from sim.report.plots import BLUE, GREEN, GREY, INK, ORANGE, RED, Plot, limit_rule, log_range
+from sim.report.study_parts import Result, figure, unchecked, within_budget
+from sim.words import amount, count, number, percent, span
 
 
 def _exact(seconds: float) -> str:

@@ -4,12 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from sim.analysis.report import page, words
-from sim.analysis.report.page import Html, Page, Tone, join, note
-from sim.analysis.report.plots import BLUE, GREY, INK, Plot, faded, label, limit_rule, log_range
-from sim.analysis.report.study_parts import Result, add_means, figure, unchecked, within_budget
-from sim.analysis.report.thinning import Series
-from sim.analysis.report.words import amount, count, number, percent
+from sim import words
+from sim.report import page
+from sim.report.page import Html, Page, Tone, join, note
+from sim.report.plots import BLUE, GREY, INK, Plot, faded, label, limit_rule, log_range
+from sim.report.study_parts import Result, add_means, figure, unchecked, within_budget
+from sim.report.thinning import Series
+from sim.words import amount, count, number, percent
 
 PLOTTED_CASES = 6
 LABELLED_CASES = 30

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sim.analysis.report import words
-from sim.analysis.report.page import Html, escape, tag
-from sim.analysis.report.thinning import Array, Series
+from sim import words
+from sim.report.page import Html, escape, tag
+from sim.report.thinning import Array, Series
 
 BLUE, ORANGE, GREEN, RED, AMBER = "#1f5fd1", "#e2701b", "#12966b", "#d13444", "#e8a317"
 PURPLE, GREY, INK, GRID = "#8250c8", "#8794ab", "#17233a", "#e9edf3"

@@ -6,7 +6,7 @@ from typing import Any, get_origin
 
 from protocols.settings import Settings, table_model
 from sim.scenario import Scenario
-from sim.scenario_file import BUNDLED, parse_toml, to_values
+from sim.scenario.file import BUNDLED, parse_toml, to_values
 
 HEADER = """\
 # A navsim scenario. Check it with `navsim check FILE` and fly it with `navsim run FILE`.

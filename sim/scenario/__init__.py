@@ -1,4 +1,4 @@
-"""The scenario: everything that decides a run. sim/scenario_file.py reads and writes it."""
+"""The scenario: everything that decides a run. file.py reads and writes it."""
 
 import math
 from typing import Annotated, Self
@@ -15,9 +15,8 @@ from navsvc.settings import (
 )
 from protocols.errors import InputError
 from protocols.settings import MAX_DURATION_S, PositiveDuration, Settings
-from sim.analysis.budget import BudgetSettings
-from sim.formats.tables import TableOptions
-from sim.harness.settings import (
+from sim.scenario.budget import BudgetSettings
+from sim.scenario.harness import (
     Fault,
     HardwareSettings,
     LogSettings,
@@ -25,9 +24,10 @@ from sim.harness.settings import (
     RecordingSettings,
     ScheduledCommand,
 )
-from sim.receiver.serial_port import SerialSettings
-from sim.receiver.settings import ReceiverSettings, ScheduleSettings, StationSettings
-from sim.truth.settings import Burn, OrbitSettings, TruthSettings
+from sim.scenario.orbit import Burn, OrbitSettings, TruthSettings
+from sim.scenario.receiver import ReceiverSettings, ScheduleSettings, StationSettings
+from sim.scenario.serial import SerialSettings
+from sim.scenario.table import TableOptions
 
 FORMAT_VERSION = 1
 # The closed loop switches on early enough for this share of starts.

@@ -9,8 +9,8 @@ from protocols.errors import InputError
 from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity
 from protocols.settings import Duration, FilePath, PositiveDuration, Settings, Vector
-from sim.receiver.acquisition import first_fix_s
-from sim.receiver.presets import PRESETS
+from sim.scenario.acquisition import first_fix_s
+from sim.scenario.presets import PRESETS
 
 MAX_LISTED = 100_000
 

@@ -14,9 +14,9 @@ from protocols.errors import InputError
 from protocols.settings import Settings, keys, nearest_key, table_model, validate
 from protocols.text import read_text
 from sim.scenario import Scenario
-from sim.truth.settings import ORBIT_FORMS
+from sim.scenario.orbit import ORBIT_FORMS
 
-BUNDLED = Path(__file__).parent / "scenarios"
+BUNDLED = Path(__file__).parent / "bundled"
 DEFAULT = "cubesat"
 MAX_CHARACTERS = 20_000_000
 MAX_DEPTH = 8

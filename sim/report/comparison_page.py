@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
+from sim import words
 from sim.analysis.budget import look_up
-from sim.analysis.report import page, run_plots, verdict, words
-from sim.analysis.report.digest import Digest
-from sim.analysis.report.page import Html, Page, join, note
-from sim.analysis.report.run_page import OFF_SCALE, timing_plots
-from sim.analysis.report.words import MICROSECONDS, SIGMA, amount
-from sim.scenario_file import to_values
+from sim.report import page, run_plots, verdict
+from sim.report.digest import Digest
+from sim.report.page import Html, Page, join, note
+from sim.report.run_page import OFF_SCALE, timing_plots
+from sim.scenario.file import to_values
+from sim.words import MICROSECONDS, SIGMA, amount
 
 _FIGURES = {
     "position_error_m.rms": ("RMS position error", "m"),

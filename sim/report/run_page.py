@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from protocols import gpstime
-from sim.analysis.report import page, run_plots, verdict
-from sim.analysis.report.digest import SEVERITIES, TRACK_S, Digest
-from sim.analysis.report.page import Html, Page, Tone, join, note
-from sim.analysis.report.words import MICROSECONDS, SIGMA, amount, count, number, percent, span
-from sim.scenario_file import to_toml
+from sim.report import page, run_plots, verdict
+from sim.report.digest import SEVERITIES, TRACK_S, Digest
+from sim.report.page import Html, Page, Tone, join, note
+from sim.scenario.file import to_toml
+from sim.words import MICROSECONDS, SIGMA, amount, count, number, percent, span
 
 LISTED_KINDS = 30
 OFF_SCALE = "The largest errors are off the scale of this plot; the one above shows them."

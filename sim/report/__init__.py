@@ -8,14 +8,14 @@ from pathlib import Path
 from protocols.errors import InputError
 from sim.analysis import summary
 from sim.analysis.from_recording import load_run
-from sim.analysis.report.comparison_page import comparison_page
-from sim.analysis.report.digest import Digest, digest
-from sim.analysis.report.page import Page
-from sim.analysis.report.plan_page import plan_page
-from sim.analysis.report.run_page import run_page
-from sim.analysis.report.sweep_page import sweep_page
 from sim.analysis.run_data import RunData
-from sim.harness.folders import JOURNAL, PLAN, SWEEP
+from sim.folders import JOURNAL, PLAN, SWEEP
+from sim.report.comparison_page import comparison_page
+from sim.report.digest import Digest, digest
+from sim.report.page import Page
+from sim.report.plan_page import plan_page
+from sim.report.run_page import run_page
+from sim.report.sweep_page import sweep_page
 
 NAME = "report.html"
 FORMAT_VERSION = 1

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
+from sim.ephemeris import Ephemeris
 from sim.scenario import Scenario
-from sim.truth.ephemeris import Ephemeris
 
 MAX_CYCLES = 50_000_000
 

@@ -1,0 +1,74 @@
+"""Keeps the module paths and names of earlier releases working, wherever they now are."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import ModuleType
+
+# "module": "new module" takes its submodules along. "module:names": "[new module][:new name]" is for names.
+MOVED = {
+    "sim.analysis.report": "sim.report",
+    "sim.report.words": "sim.words",
+    "sim.analysis.smooth_run": "sim.harness.smooth_run",
+    "sim.analysis.smoother_kernels": "navsvc.estimation.smoother",
+    "sim.harness.bench": "sim.receiver.bench",
+    "sim.harness.faults": "sim.faults",
+    "sim.harness.folders": "sim.folders",
+    "sim.harness.settings": "sim.scenario.harness",
+    "sim.receiver.acquisition": "sim.scenario.acquisition",
+    "sim.receiver.presets": "sim.scenario.presets",
+    "sim.receiver.settings": "sim.scenario.receiver",
+    "sim.scenario_file": "sim.scenario.file",
+    "sim.scenario_template": "sim.scenario.template",
+    "sim.scenarios": "sim.scenario.bundled",
+    "sim.truth.ephemeris": "sim.ephemeris",
+    "sim.truth.settings": "sim.scenario.orbit",
+    "sim.analysis.budget:BudgetSettings Limit": "sim.scenario.budget",
+    "sim.formats.export:FORMATS export messages": "sim.ground.export",
+    "sim.studies.pool:gather": "sim.studies.calls",
+}
+
+
+def _module_now(name: str) -> str:
+    old = next((old for old in MOVED if f"{name}.".startswith(f"{old}.")), None)
+    return MOVED[old] + name.removeprefix(old) if old else name
+
+
+_NAMES: dict[str, dict[str, str]] = {}
+for _old, _new in MOVED.items():
+    _module, _, _names = _old.partition(":")
+    for _name in _names.split():
+        _NAMES.setdefault(_module_now(_module), {})[_name] = _new
+
+
+def _look_up(module: str, name: str) -> object:
+    if name not in _NAMES[module]:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    new_module, _, new_name = _NAMES[module][name].partition(":")
+    return getattr(import_module(new_module or module), new_name or name)
+
+
+class _Loader(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        if self.name != module.__name__:  # an old path gives the very same module as the new one
+            sys.modules[module.__name__] = import_module(self.name)
+            return
+        vars(module)["__getattr__"] = partial(_look_up, self.name)
+        super().exec_module(module)
+
+
+class _Finder:
+    @staticmethod
+    def find_spec(name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
+        now = _module_now(name)
+        if now != name:
+            return ModuleSpec(name, _Loader(now, ""))
+        spec = PathFinder.find_spec(name, path) if name in _NAMES else None
+        if spec and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _Loader(name, spec.loader.path)
+        return spec
+
+
+sys.meta_path.insert(0, _Finder)

@@ -1,0 +1,53 @@
+"""`navsim export`: one stream of a recording, as a file for another tool."""
+
+import json
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import TypeVar
+
+from protocols import codec
+from protocols.errors import InputError
+from protocols.messages import MESSAGE_TYPES, Message
+from protocols.outbox import STREAMS
+from protocols.receivers.stream import PROTOCOLS
+from sim.folders import SCENARIO
+from sim.formats.export import write
+from sim.ground import recording
+
+FORMATS = ("csv", "oem", "sp3", *PROTOCOLS)
+M = TypeVar("M", bound=Message)
+
+
+def messages(folder: Path, model: type[M]) -> Iterator[M]:
+    kind = model.model_fields["type"].default
+    entries = (entry for entry in recording.read(folder) if entry.kind == kind and entry.role)
+    for entry in recording.in_time_order(entries) if kind in ("solution", "health") else entries:
+        if isinstance(message := codec.decode(entry.frame), model):
+            yield message
+
+
+def _belongs_to_run(path: Path, folder: Path) -> bool:
+    scenario = folder / SCENARIO
+    if path in (scenario, folder / recording.NAME, folder / "summary.json"):
+        return True
+    quoted = json.dumps(str(path), ensure_ascii=False)  # as TOML writes it too
+    return path.exists() and scenario.exists() and quoted in scenario.read_text(encoding="utf-8")
+
+
+def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
+    """Write one stream of a run. By default that is the solution, or for a receiver's format the fixes."""
+    if form not in FORMATS:
+        raise InputError(f"--format {form}: choose from {', '.join(FORMATS)}")
+    own = "fix" if form in PROTOCOLS else "solution"
+    if stream not in (None, *(STREAMS if form == "csv" else (own,))):
+        raise InputError(f"--stream {stream}: {form} can hold {', '.join(STREAMS) if form == 'csv' else own}")
+    if path.is_dir():
+        raise InputError(f"--to {path} is a folder: name a file in it")
+    if _belongs_to_run(path.resolve(), folder.resolve()):
+        raise InputError(f"--to {path} is part of the run, or one of its inputs: choose another file")
+    found = messages(folder, MESSAGE_TYPES[stream or own])
+    first = next(found, None)
+    if first is None:
+        raise InputError(f"{folder} has no {stream or own} messages to export")
+    return write(path, form, chain([first], found))
