@@ -60,7 +60,9 @@ def _relay(gps_address: str, ground_address: str) -> None:
                     ),
                     _pack(
                         Health(
-                            time_ns=time_ns, mode="tracking", jitter_ns=time.monotonic_ns() - message.due_ns
+                            time_ns=time_ns,
+                            mode="tracking",
+                            jitter_ns=time.perf_counter_ns() - message.due_ns,
                         )
                     ),
                 ]
@@ -77,7 +79,7 @@ def _log(address: str, results: Any) -> None:
     socket, latencies_us, jitters_us = _socket(zmq.ROUTER, address, True), [], []
     results.put(None)
     while (frames := socket.recv_multipart()[1:]) != [b""]:
-        now_ns = time.monotonic_ns()
+        now_ns = time.perf_counter_ns()
         for message in map(_unpack, frames):
             if message.type == "solution":
                 latencies_us.append((now_ns - message.fix_sent_ns) / 1e3)
@@ -109,16 +111,18 @@ def run(
             process.start()
         results.get()
         nav.recv()
-        origin_ns, for_nav, for_ground = time.monotonic_ns() + 300_000_000, [], []
+        origin_ns, for_nav, for_ground = time.perf_counter_ns() + 300_000_000, [], []
         for k in range(cycles):
             time_ns, due_ns = (
                 START_NS + k * 10**9,
-                origin_ns + int(k * period_s * 1e9) if period_s else time.monotonic_ns(),
+                origin_ns + int(k * period_s * 1e9) if period_s else time.perf_counter_ns(),
             )
             if period_s:
-                time.sleep(max(due_ns - time.monotonic_ns(), 0) / 1e9)
+                time.sleep(max(due_ns - time.perf_counter_ns(), 0) / 1e9)
             if has_fix(k):
-                fix = _pack(Fix(time_ns=time_ns, sent_ns=time.monotonic_ns(), position_m=R, velocity_mps=V))
+                fix = _pack(
+                    Fix(time_ns=time_ns, sent_ns=time.perf_counter_ns(), position_m=R, velocity_mps=V)
+                )
                 for_nav.append(fix)
                 for_ground.append(fix)
             for_nav.append(_pack(Tick(time_ns=time_ns, due_ns=due_ns)))

@@ -23,7 +23,7 @@ def _help_s() -> float:
 def _first_cycle_s(**environment: str) -> float:
     """Until the logger has the first cycle's health, in the default run. It is then interrupted."""
     with tempfile.TemporaryDirectory() as folder:
-        began_ns = time.monotonic_ns()
+        began_ns = time.perf_counter_ns()
         run = subprocess.Popen(
             [*NAVSIM, "run", "--out", folder],
             env=os.environ | environment,

@@ -30,7 +30,7 @@ def cache_folder() -> Path:
     """A writable folder for this version of the kernels."""
     package = Path(__file__).parent
     digest = hashlib.sha256(f"{sys.version} {version('numba')} {package}".encode())
-    for source in [Path(__file__), package / "pipeline.py", *sorted(package.glob("*/*.py"))]:
+    for source in [*sorted(package.rglob("*.py")), *sorted(package.with_name("protocols").glob("*.py"))]:
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     try:

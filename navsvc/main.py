@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from protocols.address import DEFAULT_BAUD, GPS_ADDRESS, GROUND_ADDRESS
 from protocols.errors import InputError, NavsimError
 
 if TYPE_CHECKING:
@@ -15,14 +16,8 @@ if TYPE_CHECKING:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="navsvc", description="The flight service: one process of navsim.")
     add = parser.add_argument
-    add(
-        "--gps",
-        metavar="ADDRESS",
-        help="the emulator (default tcp://127.0.0.1:5601, or none with --receiver)",
-    )
-    add(
-        "--ground", metavar="ADDRESS", default="tcp://127.0.0.1:5602", help="the logger (default %(default)s)"
-    )
+    add("--gps", metavar="ADDRESS", help=f"the emulator (default {GPS_ADDRESS}; none with --receiver)")
+    add("--ground", metavar="ADDRESS", default=GROUND_ADDRESS, help="the logger (default %(default)s)")
     add(
         "--config",
         metavar="FILE",
@@ -30,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         help="settings in place of the emulator's; see `navsim check --flight-config`",
     )
     add("--receiver", metavar="PORT", help="read fixes from a serial device or tcp://HOST:PORT")
-    add("--baud", type=int, default=9600, help="of the serial device (default %(default)s)")
+    add("--baud", type=int, default=DEFAULT_BAUD, help="of the serial device (default %(default)s)")
     add("--speed", type=float, default=1.0, help="how much faster than real time a replayed receiver runs")
     add("--checkpoint", metavar="FILE", type=Path, help="keep the estimate here, and resume from it")
     add("--keys", metavar="DIR", type=Path, help="CURVE keys from `navsim keys`")
@@ -67,7 +62,7 @@ def _serve(args: argparse.Namespace) -> None:
     if args.checkpoint and not args.checkpoint.absolute().parent.is_dir():
         raise InputError(f"--checkpoint {args.checkpoint}: its folder does not exist; create it")
     options = ServiceOptions(
-        gps=args.gps or (None if args.receiver else links.GPS_ADDRESS),
+        gps=args.gps or (None if args.receiver else GPS_ADDRESS),
         ground=args.ground,
         config=_read_config(args.config) if args.config else None,
         speed=args.speed,

@@ -11,9 +11,9 @@ from contextlib import contextmanager, suppress
 
 import serial
 
+from protocols.address import DEFAULT_BAUD, MAX_BAUD, MIN_BAUD, tcp_address
 from protocols.errors import InputError
 from protocols.messages import Fix
-from protocols.receivers.address import MAX_BAUD, MIN_BAUD, tcp_address
 from protocols.receivers.stream import Decoder, Protocol
 
 MAX_QUEUED_FIXES = 256
@@ -64,14 +64,18 @@ class ReceiverLink:
     """`address` is a device path or tcp://HOST:PORT. Nothing is ever written to the receiver."""
 
     def __init__(
-        self, address: str, baud: int = 9600, protocol: Protocol | None = None, near_ns: int | None = None
+        self,
+        address: str,
+        baud: int = DEFAULT_BAUD,
+        protocol: Protocol | None = None,
+        near_ns: int | None = None,
     ) -> None:
         self._tcp = tcp_address(address)
         if self._tcp and self._tcp[1] == 0:
             raise InputError(f"{address!r} has port 0: give the port on which the receiver listens")
         if not MIN_BAUD <= baud <= MAX_BAUD:
             raise InputError(
-                f"{baud} is not a baud rate: give one from {MIN_BAUD} to {MAX_BAUD}, such as 9600"
+                f"{baud} is not a baud rate: give one from {MIN_BAUD} to {MAX_BAUD}, such as {DEFAULT_BAUD}"
             )
         self.address = address
         self.connected = False
@@ -131,7 +135,7 @@ class ReceiverLink:
         while not self._closing.is_set():
             if data := read():
                 heard_s = time.monotonic()
-                self._keep(self._decoder.feed(data, time.monotonic_ns()))
+                self._keep(self._decoder.feed(data, time.perf_counter_ns()))
             elif time.monotonic() - heard_s > SILENCE_S:
                 self._keep(self._decoder.finish())
 

@@ -8,7 +8,7 @@ and no emulator, the fixes set the clock. Sockets are read between cycles, into 
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import monotonic_ns
+from time import perf_counter_ns
 from typing import TYPE_CHECKING
 
 import structlog
@@ -21,8 +21,10 @@ from navsvc.flight import Flight, warm_up
 from navsvc.pacing import Pacer
 from navsvc.settings import FlightConfig
 from protocols import codec, gpstime, links
+from protocols.address import GPS_ADDRESS, GROUND_ADDRESS
 from protocols.gpstime import SECOND
 from protocols.lifetime import Downlink, Lifetime, stop_collector
+from protocols.links import IDLE_MS
 from protocols.messages import Bye, Done, Hello, Message, Tick, Welcome
 from protocols.outbox import Outbox
 from protocols.settings import validate
@@ -30,7 +32,6 @@ from protocols.settings import validate
 if TYPE_CHECKING:
     from navsvc.receiver_link import ReceiverLink
 
-IDLE_MS = 50
 LOCKSTEP_BATCH = 64
 HELLO_PERIOD_NS = SECOND // 2
 COMMAND_PERIOD_NS = SECOND // 100
@@ -46,9 +47,9 @@ log = structlog.get_logger()
 
 @dataclass
 class ServiceOptions:
-    gps: str | None = links.GPS_ADDRESS
+    gps: str | None = GPS_ADDRESS
     """None when a real receiver sets the clock."""
-    ground: str = links.GROUND_ADDRESS
+    ground: str = GROUND_ADDRESS
     config: FlightConfig | None = None
     """In place of what the emulator sends."""
     receiver: "ReceiverLink | None" = None
@@ -110,13 +111,13 @@ class Service:
         if last_ns < 0:
             return None if self._gps or self._pacer.wake_ns(0) is None else 0
         if self._run and last_ns >= self._run.end_ns:
-            self._finished |= monotonic_ns() - self._heard_ns > BYE_PATIENCE_NS
+            self._finished |= perf_counter_ns() - self._heard_ns > BYE_PATIENCE_NS
             return None
         return self._pacer.wake_ns(last_ns + self._pacer.period_ns)
 
     def _listen(self) -> None:
         """Wait until a tick comes or a cycle is due, moving what arrives into the inbox."""
-        gps, wake_ns, now_ns = self._gps, self._next_wake_ns(), monotonic_ns()
+        gps, wake_ns, now_ns = self._gps, self._next_wake_ns(), perf_counter_ns()
         if gps and self._run and not self._run.speed:
             self._take(links.receive(gps, wait=True))
         else:
@@ -146,7 +147,8 @@ class Service:
     def _is_stale(self, due_ns: int) -> bool:
         """Whether, in real time, the cycle after this one is due too."""
         return (
-            self._pacer.speed <= 1 and (monotonic_ns() - due_ns) * self._pacer.speed > self._pacer.period_ns
+            self._pacer.speed <= 1
+            and (perf_counter_ns() - due_ns) * self._pacer.speed > self._pacer.period_ns
         )
 
     def _take(self, frames: list[bytes]) -> bool:
@@ -160,13 +162,13 @@ class Service:
             else:
                 self._flight.deliver(frame)
         if frames:
-            self._heard_ns = monotonic_ns()
+            self._heard_ns = perf_counter_ns()
         return bool(frames)
 
     def _control(self, message: Message) -> None:
         if isinstance(message, Tick):
             if self._run and self._run.time_ns <= message.time_ns <= self._run.end_ns:
-                now_ns = monotonic_ns()
+                now_ns = perf_counter_ns()
                 shared = self._run.clock_id == links.clock_id() and 0 < message.due_ns <= now_ns
                 self._ticks = [(message.time_ns, message.due_ns if shared else now_ns)]
                 if not self._run.speed:
@@ -216,14 +218,14 @@ class Service:
         if (
             self._flight.navigator.time_ns < 0
             and not self._gps
-            and monotonic_ns() - self._greeted_ns > 10 * SECOND
+            and perf_counter_ns() - self._greeted_ns > 10 * SECOND
         ):
             if self._greeted_ns:
                 log.warning(
                     "waiting for the receiver's first fix",
                     problem=receiver.problem or "check its antenna, its output and the baud rate",
                 )
-            self._greeted_ns = monotonic_ns()
+            self._greeted_ns = perf_counter_ns()
 
     def _run_due_cycle(self) -> None:
         last_ns = self._flight.navigator.time_ns
@@ -234,7 +236,7 @@ class Service:
                 self._cycle(time_ns, due_ns)
             self._done_ns = time_ns
             return
-        wake_ns, now_ns = self._next_wake_ns(), monotonic_ns()
+        wake_ns, now_ns = self._next_wake_ns(), perf_counter_ns()
         if wake_ns is None:
             return
         time_ns = self._pacer.latest(now_ns)
@@ -250,7 +252,7 @@ class Service:
 
     def _cycle(self, time_ns: int, due_ns: int) -> None:
         flight, paced = self._flight, bool(self._pacer.speed)
-        jitter_ns = max(monotonic_ns() - due_ns, 0) if paced else 0
+        jitter_ns = max(perf_counter_ns() - due_ns, 0) if paced else 0
         flight.step(time_ns)
         outputs = flight.outputs()
         frames = self._outbox.stamp_all(outputs)

@@ -8,13 +8,14 @@ from protocols import gpstime
 from protocols.errors import InputError
 from protocols.settings import Duration, FilePath, Instant, PositiveDuration, Settings
 
+MAX_DEGREE = 120
 MAX_MESSAGES = 1024
 MAX_UPDATES = 128
 
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 Sigma = Annotated[float, Field(ge=1e-6, le=1e9)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Degree = Annotated[int, Field(ge=0, le=120)]
+Degree = Annotated[int, Field(ge=0, le=MAX_DEGREE)]
 
 
 class SpacecraftSettings(Settings):

@@ -12,16 +12,19 @@ import astropy_iers_data
 from protocols.errors import InputError
 
 SECOND = 1_000_000_000
+MILLISECOND = SECOND // 1000
 HOUR = 3600 * SECOND
 DAY = 86_400 * SECOND
 WEEK = 7 * DAY
 EPOCH = date(1980, 1, 6)
 EPOCH_MJD = 44_244
+EPOCH_JD = 2_400_000.5 + EPOCH_MJD
 TAI_MINUS_GPS_S = 19
+TT_MINUS_GPS_S = 51.184
 LATEST_NS = 200 * 365 * DAY
 
 Scale = Literal["GPS", "UTC", "TAI", "TT"]
-_AHEAD_OF_GPS_NS = {"GPS": 0, "TAI": TAI_MINUS_GPS_S * SECOND, "TT": 51_184_000_000}
+_AHEAD_OF_GPS_NS = {"GPS": 0, "TAI": TAI_MINUS_GPS_S * SECOND, "TT": round(TT_MINUS_GPS_S * SECOND)}
 _ISO = re.compile(
     r"(\d{4})-(?:(\d\d?)-(\d\d?)|(\d{3}))"
     r"(?:[T ]\s*(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d*))?)?)?\s*(Z|[+-]\d\d(?::?\d\d)?)?",

@@ -75,7 +75,7 @@ class Downlink:
             if time.monotonic() - sent > RESEND_S:
                 links.send(self.socket, [request])
                 sent = time.monotonic()
-            if self.socket.poll(50) and any(
+            if self.socket.poll(links.IDLE_MS) and any(
                 codec.peek(frame) == kind for frame in links.receive(self.socket)
             ):
                 return True

@@ -4,7 +4,6 @@ The emulator and the logger each bind a ROUTER; whoever joins them connects a DE
 starts with its role. Each part of a multipart message is one protocol message.
 """
 
-import ipaddress
 import re
 import socket as sockets
 import time
@@ -16,11 +15,12 @@ from typing import Any
 
 import zmq
 
+from protocols.address import GPS_ADDRESS, is_loopback
 from protocols.errors import InputError
 from protocols.messages import Role
 
-GPS_ADDRESS = "tcp://127.0.0.1:5601"
-GROUND_ADDRESS = "tcp://127.0.0.1:5602"
+IDLE_MS = 50
+"""The longest that a process waits on a socket before it looks whether it must stop."""
 QUEUE_LIMIT = 2000
 UNANSWERED_MS = 5000
 # A larger part ends the connection before it is held in memory. Smaller oversized ones are counted.
@@ -59,16 +59,8 @@ def split_address(address: str) -> tuple[str, int]:
     return match[1].strip("[]"), int(match[2])
 
 
-def _is_loopback(address: str) -> bool:
-    host = split_address(address)[0]
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
-
-
 def check_bind(address: str, security: Security) -> None:
-    if not (_is_loopback(address) or security.keys or security.allow_remote):
+    if not (is_loopback(split_address(address)[0]) or security.keys or security.allow_remote):
         raise InputError(
             f"{address} is open to other machines: give --keys DIR (made by `navsim keys DIR`), "
             "or --allow-remote on a network that you trust"
@@ -107,7 +99,7 @@ def _socket(context: zmq.Context[Socket], kind: int, address: str) -> Socket:
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 2, 1
     socket.tcp_keepalive_cnt, socket.connect_timeout, socket.reconnect_ivl = 5, 2000, 50
     # Probes stop while data waits, and retries back off to minutes: so give up, and connect afresh.
-    if not _is_loopback(address):
+    if not is_loopback(split_address(address)[0]):
         socket.tcp_maxrt = UNANSWERED_MS
     return socket
 

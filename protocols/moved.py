@@ -9,6 +9,7 @@ from types import ModuleType
 
 # "module": "new module" takes its submodules along. "module:names": "[new module][:new name]" is for names.
 MOVED = {
+    "protocols.receivers.address": "protocols.address",
     "sim.analysis.report": "sim.report",
     "sim.report.words": "sim.words",
     "sim.analysis.smooth_run": "sim.harness.smooth_run",
@@ -25,6 +26,16 @@ MOVED = {
     "sim.scenarios": "sim.scenario.bundled",
     "sim.truth.ephemeris": "sim.ephemeris",
     "sim.truth.settings": "sim.scenario.orbit",
+    "navsvc.dynamics.field:MAX_DEGREE": "navsvc.settings",
+    "navsvc.dynamics.frames:WGS84_FLATTENING WGS84_RADIUS_M": "protocols.constants",
+    "protocols.links:GROUND_ADDRESS": "protocols.address",
+    "sim.formats.plausibility:MU_M3PS2": ":EGM2008_MU_M3PS2",
+    "sim.formats.rinex_nav:EARTH_RATE_RADPS": ":GPS_EARTH_RATE_RADPS",
+    "sim.formats.rinex_nav:GM_M3PS2": ":GPS_MU_M3PS2",
+    "sim.receiver.constellation:EARTH_RATE_RADPS": ":GPS_EARTH_RATE_RADPS",
+    "sim.receiver.constellation:GM_M3PS2": ":GPS_MU_M3PS2",
+    "sim.receiver.schedule:GM_M3PS2": ":EARTH_MU_M3PS2",
+    "sim.studies.published.tudelft:SPIN_RADPS": ":EARTH_SPIN_RADPS",
     "sim.analysis.budget:BudgetSettings Limit": "sim.scenario.budget",
     "sim.formats.export:FORMATS export messages": "sim.ground.export",
     "sim.studies.pool:gather": "sim.studies.calls",

@@ -3,7 +3,7 @@
 import mmap
 from collections.abc import Iterable
 from pathlib import Path
-from time import monotonic_ns
+from time import perf_counter_ns
 
 from protocols import codec
 from protocols.messages import MESSAGE_TYPES, Message
@@ -33,7 +33,7 @@ class Outbox:
     def stamp(self, message: Message) -> bytes:
         """Give a message its number and the time, and encode it."""
         fields, at = message.__dict__, _INDEX[message.type]
-        fields["seq"], fields["sent_ns"] = self._next[at], monotonic_ns()
+        fields["seq"], fields["sent_ns"] = self._next[at], perf_counter_ns()
         self._next[at] += 1
         return codec.encode(message)
 

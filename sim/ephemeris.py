@@ -17,7 +17,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
+from protocols.constants import EARTH_SPIN_RADPS, EGM2008_MU_M3PS2
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 
@@ -29,11 +31,6 @@ CLOSE_STEP_NS = 30 * SECOND
 WIDE_STEP_NS = 150 * SECOND
 _BLOCK = 1024
 _BATCH = 8192
-_MU_M3PS2 = 3.986004415e14
-_SPIN_RADPS = np.array([0.0, 0.0, 7.292115e-5])
-
-Floats = NDArray[np.float64]
-Times = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,10 +219,10 @@ def _quartic_term(ends: Floats, span_s: float) -> Floats:
     """What a cubic through two states lacks, as coefficients of powers 2 to 4, from two-body motion."""
     r, v = ends[:, :3], ends[:, 3:]
     radius = np.maximum(np.linalg.norm(r, axis=1, keepdims=True), 6e6)
-    pull = _MU_M3PS2 / radius**3
-    if pull.max() * span_s**2 > 1:
+    central = EGM2008_MU_M3PS2 / radius**3
+    if central.max() * span_s**2 > 1:
         return np.zeros((3, 3))
-    a = -pull * r - np.cross(_SPIN_RADPS, 2 * v + np.cross(_SPIN_RADPS, r))
-    jerk = -pull * (v - 3 * r * (r * v).sum(axis=1, keepdims=True) / radius**2)
-    jerk -= np.cross(_SPIN_RADPS, 2 * a + np.cross(_SPIN_RADPS, v))
+    a = -central * r - np.cross(EARTH_SPIN_RADPS, 2 * v + np.cross(EARTH_SPIN_RADPS, r))
+    jerk = -central * (v - 3 * r * (r * v).sum(axis=1, keepdims=True) / radius**2)
+    jerk -= np.cross(EARTH_SPIN_RADPS, 2 * a + np.cross(EARTH_SPIN_RADPS, v))
     return np.outer([span_s**2, -2 * span_s, 1.0], (jerk[1] - jerk[0]) / span_s / 24)

@@ -16,15 +16,13 @@ import structlog
 
 from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
-from protocols.gpstime import DAY, EPOCH_MJD, HOUR, SECOND
+from protocols.gpstime import DAY, EPOCH_JD, EPOCH_MJD, HOUR, SECOND, TT_MINUS_GPS_S
 
 # A row: values at the start of the hour, their rates, and the turn rate of the celestial pole.
 PRECESSION, POLAR, ANGLE, SUN, MOON, RATES = 0, 9, 18, 19, 22, 25
 POLE_RATE = 2 * RATES
 ROW = POLE_RATE + 3
 
-_GPS_EPOCH_JD = 2_400_000.5 + EPOCH_MJD
-_TT_MINUS_GPS_S = 51.184
 # Columns of finals2000A for x, y, UT1 - UTC, dX and dY: Bulletin B, else Bulletin A.
 _EOP_COLUMNS = (
     (slice(134, 144), slice(18, 27)),
@@ -79,8 +77,8 @@ def earth_orientation(times_ns: Times) -> Floats:
 
 def _nodes(hours: Times, polar_motion: bool) -> Floats:
     x, y, ut1_s, dx, dy = earth_orientation(hours * HOUR).T
-    day, of_day_s = _GPS_EPOCH_JD + hours // 24, hours % 24 * 3600.0
-    tt = day, (of_day_s + _TT_MINUS_GPS_S) / 86_400
+    day, of_day_s = EPOCH_JD + hours // 24, hours % 24 * 3600.0
+    tt = day, (of_day_s + TT_MINUS_GPS_S) / 86_400
     cip_x, cip_y, locator = erfa.xys06a(*tt)
     with warnings.catch_warnings(action="ignore", category=erfa.ErfaWarning):  # dates after 2100
         sun = -erfa.epv00(*tt)[0]["p"] * erfa.DAU

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats
+from protocols.constants import EGM2008_MU_M3PS2, EGM2008_RADIUS_M
 
-MAX_DEGREE = 120
 DATA = Path(__file__).parent / "data"
 
 
@@ -29,4 +29,4 @@ class GravityField:
 @cache
 def egm2008() -> GravityField:
     c, s = np.load(DATA / "egm2008.npy")
-    return GravityField(3.986004415e14, 6_378_136.3, c, s)
+    return GravityField(EGM2008_MU_M3PS2, EGM2008_RADIUS_M, c, s)

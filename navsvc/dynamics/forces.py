@@ -7,7 +7,7 @@ from navsvc.dynamics.earth import Earth, orbit_axes, to_fixed
 from navsvc.dynamics.field import GravityField, egm2008
 from navsvc.dynamics.gravity import GRAVITY, gravity, load_field
 from navsvc.dynamics.perturbations import MOON_MU, SUN_MU, density, radiation, solid_tide, third_body
-from navsvc.dynamics.vectors import Mat, Vec, cross, dot, norm, plus, times, unrotate
+from navsvc.dynamics.vectors import ZERO, Mat, Vec, cross, dot, norm, plus, times, unrotate
 from navsvc.jit import Record, inner
 from navsvc.settings import ForceSettings, SpacecraftSettings
 
@@ -65,7 +65,7 @@ def acceleration(
     rotation, spin, sun, moon = earth
     fixed_r, fixed_v = to_fixed(earth, r, v) if forces.inertial else (r, v)
     total = gravity(forces.gravity, fixed_r)
-    drag = (0.0, 0.0, 0.0)
+    drag = ZERO
     for mu, body in ((SUN_MU, sun), (MOON_MU, moon)):
         if forces.sun_moon:
             total = plus(total, 1.0, third_body(mu, body, fixed_r))

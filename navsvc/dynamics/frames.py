@@ -8,9 +8,6 @@ from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.environment import MOON, RATES, SUN
 from protocols.gpstime import HOUR
 
-WGS84_RADIUS_M = 6_378_137.0
-WGS84_FLATTENING = 1 / 298.257223563
-
 
 def _rows_for(times_ns: ArrayLike) -> tuple[Floats, Times, Floats]:
     instants = np.asarray(times_ns, dtype=np.int64).reshape(-1)

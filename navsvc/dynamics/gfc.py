@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from navsvc.dynamics.field import MAX_DEGREE, GravityField
+from navsvc.dynamics.field import GravityField
+from navsvc.settings import MAX_DEGREE
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.text import read_text

@@ -15,10 +15,11 @@ import math
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats
-from navsvc.dynamics.field import MAX_DEGREE, GravityField
+from navsvc.dynamics.field import GravityField
 from navsvc.dynamics.lanes import WIDTH, load_lanes, spread, store_lanes
 from navsvc.dynamics.vectors import Vec, dot, norm, plus, times
 from navsvc.jit import Record, inner
+from navsvc.settings import MAX_DEGREE
 
 _BLOCKS = MAX_DEGREE // WIDTH + 1
 _BETA, _C, _S = range(3)

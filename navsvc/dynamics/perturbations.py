@@ -7,9 +7,9 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.field import DATA
-from navsvc.dynamics.frames import WGS84_FLATTENING, WGS84_RADIUS_M
 from navsvc.dynamics.vectors import Vec, dot, norm, plus, times
 from navsvc.jit import inner
+from protocols.constants import WGS84_FLATTENING, WGS84_RADIUS_M
 
 SUN_MU = 1.3271244004127946e20
 MOON_MU = 4.902800118457551e12

@@ -11,7 +11,7 @@ from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.forces import acceleration, frame_acceleration, gravity_gradient
 from navsvc.dynamics.lanes import WIDTH, load_lanes, spread, store_lanes
-from navsvc.dynamics.vectors import Vec, load, plus, store
+from navsvc.dynamics.vectors import UNIT, ZERO, Vec, load, plus, store
 from navsvc.jit import Record, inner
 
 DRAG_COLUMN, PUSH_COLUMN, COLUMNS = 6, 7, 16
@@ -28,7 +28,6 @@ STEP = np.dtype(
     align=True,
 )
 """`partials` and `drag` are results; `identity` must be set once, to the unit matrix."""
-_UNIT = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @inner
@@ -70,11 +69,11 @@ def rk4(
         if stage % 2:
             earth = earth_at(table, start_ns + span_ns * (stage + 1) // 4)
         a, drag, axes = acceleration(forces, earth, r, v, drag_scale, push)
-        pole, spin = (earth[0][2], (0.0, 0.0, 0.0)) if forces.inertial else (_UNIT[2], earth[1])
+        pole, spin = (earth[0][2], ZERO) if forces.inertial else (UNIT[2], earth[1])
         gradient = gravity_gradient(forces.gravity, pole, r)
         for j in range(3):
-            by_position = plus(gradient[j], 1.0, frame_acceleration(spin, _UNIT[j], (0.0, 0.0, 0.0)))
-            by_velocity = frame_acceleration(spin, (0.0, 0.0, 0.0), _UNIT[j])
+            by_position = plus(gradient[j], 1.0, frame_acceleration(spin, UNIT[j], ZERO))
+            by_velocity = frame_acceleration(spin, ZERO, UNIT[j])
             step.forcing[j, DRAG_COLUMN] = drag[j]
             for i in range(3):
                 step.jacobian[i, j], step.jacobian[i, j + 3] = by_position[i], by_velocity[i]

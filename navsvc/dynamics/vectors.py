@@ -8,6 +8,8 @@ from navsvc.jit import inner
 Vec = tuple[float, float, float]
 Mat = tuple[Vec, Vec, Vec]
 """By rows."""
+ZERO = (0.0, 0.0, 0.0)
+UNIT = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @inner

@@ -6,23 +6,21 @@ import struct
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats
-from navsvc.estimation.measurements import LIGHT_MPS
+from navsvc.dynamics.vectors import ZERO
 from navsvc.estimation.model import either
 from navsvc.estimation.records import FIX, MEASUREMENT, RANGES, SIGMA, SOURCE_CLOCK, TRACKING, UPLOAD, VALUE
 from navsvc.jit import Record
 from navsvc.settings import FlightConfig
+from protocols.constants import EARTH_SPIN_RADPS, L1_HZ, L2_HZ, LIGHT_MPS
 from protocols.messages import QUANTITIES, Command, Fix, Ranges, Tracking
 
 # A noiseless or over-sure receiver would otherwise have every fix refused for the model's own small errors.
 LEAST_SIGMA_M = 1e-2
 LEAST_SIGMA_MPS = 1e-4
-L1_HZ, L2_HZ = 1575.42e6, 1227.60e6
 _L1_WEIGHT = L1_HZ**2 / (L1_HZ**2 - L2_HZ**2)
 _IONOSPHERE_FREE_NOISE = math.hypot(_L1_WEIGHT, _L1_WEIGHT - 1)
-_EARTH_SPIN_RADPS = np.array([0.0, 0.0, 7.292115e-5])
 _ORBITAL_SPEED_MPS = 7700.0
 _HEAD = struct.Struct("5q13d")  # a MEASUREMENT up to its observations
-_NONE = (0.0, 0.0, 0.0)
 
 
 def _at_least(sigmas: tuple[float, ...], least: float) -> tuple[float, ...]:
@@ -59,7 +57,7 @@ class Intake:
             0,
             fix.velocity_latency_s,
             *fix.position_m,
-            *(velocity or _NONE),
+            *(velocity or ZERO),
             *(
                 _at_least(reported_m, LEAST_SIGMA_M)
                 if reported_m and not settings.position_sigma_m
@@ -73,17 +71,17 @@ class Intake:
         )
 
     def upload(self, at: int, command: Command) -> None:
-        state = (*(command.position_m or _NONE), *(command.velocity_mps or _NONE))
+        state = (*(command.position_m or ZERO), *(command.velocity_mps or ZERO))
         sigmas = (command.position_sigma_m,) * 3 + (command.velocity_sigma_mps,) * 3
         self._write(at, UPLOAD, command.time_ns, 0, 6, 0, 0.0, *state, *sigmas)
 
     def tracking(self, at: int, tracking: Tracking) -> None:
         rows = [
-            (*seen.position_m, *_NONE, seen.value, seen.sigma, 0.0, QUANTITIES.index(seen.quantity))
+            (*seen.position_m, *ZERO, seen.value, seen.sigma, 0.0, QUANTITIES.index(seen.quantity))
             for seen in tracking.sightings
         ]
         self.records["observations"][at, : len(rows)] = rows
-        self._write(at, TRACKING, tracking.time_ns, tracking.sent_ns, 0, len(rows), 0.0, *_NONE * 4)
+        self._write(at, TRACKING, tracking.time_ns, tracking.sent_ns, 0, len(rows), 0.0, *ZERO * 4)
 
     def ranges(self, at: int, epoch: Ranges, solve: bool) -> None:
         """With `solve`, add the epoch's point solution, from which the filter can start."""
@@ -107,10 +105,10 @@ class Intake:
         observations = self.records["observations"][at, : len(rows)]
         observations[:] = rows
         point = self._point_solution(observations) if solve and len(rows) >= 4 else None
-        position, sigmas = point or (_NONE, _NONE)
+        position, sigmas = point or (ZERO, ZERO)
         size = 3 if point else 0
         self._write(
-            at, RANGES, epoch.time_ns, epoch.sent_ns, size, len(rows), 0.0, *position, *_NONE, *sigmas, *_NONE
+            at, RANGES, epoch.time_ns, epoch.sent_ns, size, len(rows), 0.0, *position, *ZERO, *sigmas, *ZERO
         )
 
     def _point_solution(self, rows: Floats) -> tuple[list[float], list[float]] | None:
@@ -118,7 +116,7 @@ class Intake:
         settings, sources, speeds = self._settings, rows[:, :3], rows[:, 3:6]
         ranges = rows[:, VALUE] + settings.satellite_clock * LIGHT_MPS * rows[:, SOURCE_CLOCK]
         ranges -= settings.relativity * 2 * (sources * speeds).sum(axis=1) / LIGHT_MPS
-        drift = settings.light_time * speeds + settings.earth_rotation * np.cross(_EARTH_SPIN_RADPS, sources)
+        drift = settings.light_time * speeds + settings.earth_rotation * np.cross(EARTH_SPIN_RADPS, sources)
         x, design = np.zeros(4), np.ones((len(rows), 3 + settings.receiver_clock))
         with np.errstate(all="ignore"):
             for _ in range(10):

@@ -9,12 +9,12 @@ dynamics and the measurement models.
 import math
 
 from navsvc.dynamics.arrays import Floats
-from navsvc.dynamics.frames import WGS84_RADIUS_M
 from navsvc.dynamics.lanes import WIDTH, add_scaled, load_lanes, set_scaled, spread, store_lanes
 from navsvc.dynamics.rk4 import DRAG_COLUMN, PUSH_COLUMN, rk4
-from navsvc.dynamics.vectors import Vec, load, norm, plus
+from navsvc.dynamics.vectors import ZERO, Vec, load, norm, plus
 from navsvc.estimation.records import HEIGHTS
 from navsvc.jit import Record, inner
+from protocols.constants import WGS84_RADIUS_M
 
 LOWEST_RADIUS_M = 6.43e6
 HIGHEST_RADIUS_M = 1e8
@@ -155,7 +155,7 @@ def advance(model: Record, estimate: Record, to_ns: int, step_limit: int) -> boo
             for edge_ns in (model.burns[k].start_ns, model.burns[k].end_ns):
                 if now_ns < edge_ns < end_ns or end_ns < edge_ns < now_ns:
                     end_ns = edge_ns
-        thrust, thrust_noise = (0.0, 0.0, 0.0), 0.0
+        thrust, thrust_noise = ZERO, 0.0
         for k in range(model.burn_count):
             burn = model.burns[k]
             if burn.start_ns <= min(now_ns, end_ns) < burn.end_ns:

@@ -12,10 +12,9 @@ import math
 from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.earth import Earth, earth_at, to_fixed
 from navsvc.dynamics.forces import frame_acceleration
-from navsvc.dynamics.frames import WGS84_FLATTENING
 from navsvc.dynamics.gravity import gravity
 from navsvc.dynamics.lanes import WIDTH, spread, store_lanes
-from navsvc.dynamics.vectors import Vec, cross, dot, load, norm, plus, store, times, unrotate
+from navsvc.dynamics.vectors import UNIT, ZERO, Vec, cross, dot, load, norm, plus, store, times, unrotate
 from navsvc.estimation.kalman import condition, update
 from navsvc.estimation.records import (
     PRN,
@@ -28,9 +27,9 @@ from navsvc.estimation.records import (
     VALUE,
 )
 from navsvc.jit import Record, inner
+from protocols.constants import LIGHT_MPS, WGS84_FLATTENING
 from protocols.messages import QUANTITIES
 
-LIGHT_MPS = 299_792_458.0
 CLOCK_SIGMA_M = 1e4
 CLOCK_DRIFT_SIGMA_MPS = 3e3
 CLOCK_JUMP_SIGMAS = 5.0
@@ -38,8 +37,6 @@ CLOCK_JUMP_SIGMAS = 5.0
 MOST_STRAIN = 4.0**2
 STRAIN_TIME_S = 100.0
 RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = range(len(QUANTITIES))
-_ZERO = (0.0, 0.0, 0.0)
-_UNIT = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @inner
@@ -76,7 +73,7 @@ def fuse_fix(model: Record, estimate: Record, fix: Record, report: Record) -> bo
     report.nis, report.refused = 0.0, 0
     for i in range(fix.fix_size):
         part, axis = i // 3, i % 3
-        _set_partials(model, earth, _ZERO if part else _UNIT[axis], _UNIT[axis] if part else _ZERO)
+        _set_partials(model, earth, ZERO if part else UNIT[axis], UNIT[axis] if part else ZERO)
         residual, variance = fix.fix[i] - fixed_state(model, earth, x)[part][axis], fix.sigma[i] ** 2
         if i < model.bias_size:
             bias = model.bias_at + i
@@ -104,7 +101,7 @@ def pseudorange(model: Record, spin: Vec, row: Floats, r: Vec, v: Vec, clock_m: 
         correction += 2 * dot(source, source_v) / LIGHT_MPS
     if model.receiver_time_tags:
         r, source = plus(r, -clock_m / LIGHT_MPS, v), plus(source, -clock_m / LIGHT_MPS, source_v)
-    drift = source_v if model.light_time else _ZERO
+    drift = source_v if model.light_time else ZERO
     if model.earth_rotation:
         drift = plus(drift, 1.0, cross(spin, source))
     line = straight = plus(r, -1.0, source)
@@ -121,7 +118,7 @@ def sighting(earth: Earth, row: Floats, r: Vec, v: Vec) -> tuple[float, Vec, Vec
     distance = norm(line)
     toward = times(1 / distance, line)
     if quantity == RANGE:
-        return distance, toward, _ZERO
+        return distance, toward, ZERO
     if quantity == RANGE_RATE:
         rate = dot(toward, v)
         return rate, times(1 / distance, plus(v, -rate, toward)), toward
@@ -141,8 +138,8 @@ def sighting(earth: Earth, row: Floats, r: Vec, v: Vec) -> tuple[float, Vec, Vec
     a, b, c = dot(line, first), dot(line, second), dot(line, third)
     flat = math.sqrt(a * a + b * b) + 1e-9
     if quantity in (AZIMUTH, RIGHT_ASCENSION):
-        return math.atan2(b, a), times(1 / flat**2, plus(times(a, second), -b, first)), _ZERO
-    return math.atan2(c, flat), times(1 / flat, plus(third, -c / distance, toward)), _ZERO
+        return math.atan2(b, a), times(1 / flat**2, plus(times(a, second), -b, first)), ZERO
+    return math.atan2(c, flat), times(1 / flat, plus(third, -c / distance, toward)), ZERO
 
 
 @inner
@@ -162,7 +159,7 @@ def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Flo
     if kind == RANGES:
         clock = model.clock_at
         predicted, by_r = pseudorange(model, earth[1], row, r, v, estimate.x[clock] if clock else 0.0)
-        _set_partials(model, earth, by_r, _ZERO)
+        _set_partials(model, earth, by_r, ZERO)
         if clock:
             model.h[clock] = 1.0
         at = _channel(model, estimate, row)

@@ -3,18 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from protocols.gpstime import SECOND
+from protocols.constants import EARTH_J2, EARTH_MU_M3PS2, EARTH_RATE_RADPS, WGS84_RADIUS_M
+from protocols.gpstime import MILLISECOND, SECOND
 from protocols.messages import Fix
 
-MILLISECOND = 1_000_000
 ORBITAL_SPEED_MPS = 7800.0
 MIN_FREE_FALL_SPEED_MPS = 1000.0
 
 _WGS84 = 1
-_GM = 3.986004418e14
-_RADIUS_M = 6_378_137.0
-_J2 = 1.08263e-3
-_SPIN = 7.292115e-5
 
 Triple = tuple[float, float, float]
 
@@ -61,14 +57,14 @@ def rotate_sigmas(axes: Sequence[Sequence[float]], sigmas: Triple) -> Triple:
 def _acceleration(position_m: Triple, velocity_mps: Triple) -> Triple:
     """Gravity to J2 as seen from the turning Earth; nothing for a receiver that is not in orbit."""
     (x, y, z), radius_m = position_m, math.hypot(*position_m)
-    if radius_m < _RADIUS_M or math.hypot(*velocity_mps) < MIN_FREE_FALL_SPEED_MPS:
+    if radius_m < WGS84_RADIUS_M or math.hypot(*velocity_mps) < MIN_FREE_FALL_SPEED_MPS:
         return 0.0, 0.0, 0.0
-    pull, oblate = -_GM / radius_m**3, 1.5 * _J2 * (_RADIUS_M / radius_m) ** 2
-    equatorial = pull * (1 + oblate * (1 - 5 * (z / radius_m) ** 2))
+    central, oblate = -EARTH_MU_M3PS2 / radius_m**3, 1.5 * EARTH_J2 * (WGS84_RADIUS_M / radius_m) ** 2
+    equatorial = central * (1 + oblate * (1 - 5 * (z / radius_m) ** 2))
     return (
-        (equatorial + _SPIN**2) * x + 2 * _SPIN * velocity_mps[1],
-        (equatorial + _SPIN**2) * y - 2 * _SPIN * velocity_mps[0],
-        (equatorial + 2 * pull * oblate) * z,
+        (equatorial + EARTH_RATE_RADPS**2) * x + 2 * EARTH_RATE_RADPS * velocity_mps[1],
+        (equatorial + EARTH_RATE_RADPS**2) * y - 2 * EARTH_RATE_RADPS * velocity_mps[0],
+        (equatorial + 2 * central * oblate) * z,
     )
 
 

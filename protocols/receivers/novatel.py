@@ -4,9 +4,10 @@ import struct
 from typing import NamedTuple
 
 from protocols import gpstime
+from protocols.gpstime import MILLISECOND
 from protocols.messages import Fix
 from protocols.receivers.framing import NOVATEL_SYNC, Frame, novatel_crc
-from protocols.receivers.geometry import MILLISECOND, Triple, moved, nearest_millisecond
+from protocols.receivers.geometry import Triple, moved, nearest_millisecond
 from protocols.receivers.reader import Reader, nanoseconds, reported
 
 BESTXYZ_ID = 241

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 from protocols import gpstime
 from protocols.errors import InputError
+from protocols.gpstime import MILLISECOND
 from protocols.messages import Fix
 from protocols.receivers import geometry
 from protocols.receivers.framing import UBX_SYNC, Frame, ubx_checksum
-from protocols.receivers.geometry import MILLISECOND, nearest_millisecond
+from protocols.receivers.geometry import nearest_millisecond
 from protocols.receivers.reader import Context, Reader, reported
 
 MAX_INT32 = 2**31 - 1

@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import chdtri
 
+from navsvc.dynamics.arrays import Floats
 from protocols.gpstime import SECOND
 from protocols.messages import VERDICTS
-from sim.analysis.run_data import Floats, RunData
+from sim.analysis.run_data import RunData
 
 CONFIDENCE = 0.95
 STEPS = 200

@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from navsvc.dynamics.arrays import Floats
+from protocols.constants import EARTH_SPIN_RADPS
 from protocols.gpstime import ns
 from protocols.messages import MODES, Ack, Event, ReceiverState
 from sim.scenario import Scenario
 
 BLOCK = 16_384
 SOURCES = ("fix", "ranges", "tracking")
-EARTH_SPIN_RADPS = np.array([0.0, 0.0, 7.292115e-5])
 
 SOLUTION = np.dtype(
     [
@@ -64,7 +65,6 @@ _FLOAT32 = 3e38
 _MODE_INDEX: dict[str, int] = {mode: at for at, mode in enumerate(MODES)}
 
 Table = NDArray[np.void]
-Floats = NDArray[np.float64]
 
 
 @dataclass

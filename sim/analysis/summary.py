@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from navsvc.load import SHED_ABOVE, filter_cost_us
+from navsvc.settings import MAX_DEGREE
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import HOUR, SECOND, ns
@@ -89,7 +90,7 @@ def _processor(data: RunData, health: Table, compute: Values) -> Summary | None:
     steps, updates = np.maximum(sample["steps"], 1), sample["updates"]
     filtering = sample["filter_ns"] * slowdown / 1e3
     scale = filtering / filter_cost_us(sample["gravity_degree"].astype(float), steps, updates)
-    low, high = -1, 121
+    low, high = -1, MAX_DEGREE + 1
     while high - low > 1:
         degree = (low + high) // 2
         expected = np.percentile(spent - filtering + scale * filter_cost_us(degree, steps, updates), 99)

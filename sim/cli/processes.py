@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from protocols.address import GPS_ADDRESS, GROUND_ADDRESS
 from protocols.errors import InputError
 from sim.cli import common
 from sim.cli.common import (
@@ -21,8 +22,6 @@ from sim.cli.common import (
     Speed,
     Verbose,
 )
-
-GPS_ADDRESS, GROUND_ADDRESS = "tcp://127.0.0.1:5601", "tcp://127.0.0.1:5602"
 
 app = typer.Typer()
 Bind = Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")]

@@ -11,20 +11,17 @@ import numpy as np
 import structlog
 
 from navsvc.dynamics.arrays import Floats, Times
+from protocols.constants import EARTH_J2, EARTH_RATE_RADPS, EARTH_SPIN_RADPS, EGM2008_MU_M3PS2, WGS84_RADIUS_M
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from sim.scenario.table import Frame
 
 MIN_RADIUS_M = 6.3e6
 MAX_RADIUS_M = 6e8
-MU_M3PS2 = 3.986004415e14
-EARTH_RATE_RADPS = 7.292115e-5
 FITTING_MPS = 5.0
 """A reading that misses by less than this is not questioned."""
-_J2_M2 = 1.0826267e-3 * 6_378_136.3**2
 _BASELINE_NS = 60 * SECOND
 _SAMPLES = 31
-_SPIN = np.array([0.0, 0.0, EARTH_RATE_RADPS])
 _VELOCITY_FACTORS = (1.0, 10.0, 1e3, 0.1, 0.01, 1e-3, 1e4)
 
 
@@ -43,10 +40,10 @@ def fly(states: Floats, seconds: Floats, turning: bool = True) -> Floats:
     def change(state: Floats) -> Floats:
         x, y, z, vx, vy, vz = state
         squared = np.maximum(x * x + y * y + z * z, 1e12)
-        pull, bulge = -MU_M3PS2 / squared**1.5, 1.5 * _J2_M2 / squared
-        level = pull * (1 + bulge * (1 - 5 * z * z / squared))
+        central, bulge = -EGM2008_MU_M3PS2 / squared**1.5, 1.5 * EARTH_J2 * WGS84_RADIUS_M**2 / squared
+        level = central * (1 + bulge * (1 - 5 * z * z / squared))
         ax, ay = (level + rate**2) * x + 2 * rate * vy, (level + rate**2) * y - 2 * rate * vx
-        return np.array([vx, vy, vz, ax, ay, (level + 2 * pull * bulge) * z])
+        return np.array([vx, vy, vz, ax, ay, (level + 2 * central * bulge) * z])
 
     steps = int(np.clip(np.max(seconds * angular_rate(states), initial=0) / 0.03, 0, 30)) + 1
     state, h = states.T.copy(), seconds / steps
@@ -66,7 +63,7 @@ def length(vectors: Floats) -> Floats:
 def angular_rate(states: Floats) -> Floats:
     """Of a circular orbit through each position, in rad/s; at least that of the Earth."""
     radius = np.maximum(length(states[:, :3]), MIN_RADIUS_M)
-    rate: Floats = np.maximum(np.sqrt(MU_M3PS2 / radius**3), EARTH_RATE_RADPS)
+    rate: Floats = np.maximum(np.sqrt(EGM2008_MU_M3PS2 / radius**3), EARTH_RATE_RADPS)
     return rate
 
 
@@ -123,7 +120,9 @@ def _warn(text: str) -> None:
 
 
 def _altered(states: Floats, factor: float, spin: int) -> Floats:
-    return np.hstack([states[:, :3], states[:, 3:] * factor + spin * np.cross(_SPIN, states[:, :3])])
+    return np.hstack(
+        [states[:, :3], states[:, 3:] * factor + spin * np.cross(EARTH_SPIN_RADPS, states[:, :3])]
+    )
 
 
 def _chains(times_ns: Times, states: Floats, links: int, max_angle: float) -> list[Times]:

@@ -9,8 +9,9 @@ import numpy as np
 from navsvc.dynamics import environment, frames
 from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
+from protocols.constants import TEME_EARTH_RATE_RADPS
 from protocols.errors import InputError
-from protocols.gpstime import DAY, EPOCH_MJD, HOUR, SECOND
+from protocols.gpstime import DAY, EPOCH_JD, HOUR, SECOND, TT_MINUS_GPS_S
 from sim.scenario.table import Frame, TimeSystem
 
 _TIME_SYSTEMS: dict[TimeSystem, str] = {
@@ -31,8 +32,6 @@ _FRAMES: dict[Frame, str] = {
     "TOD": "TOD(EARTH)?|TRUEOFDATE",
     "MOD": "MOD(EARTH)?|MEANOFDATE",
 }
-_EARTH_RATE_RADPS = 7.292115146706979e-5
-_GPS_EPOCH_JD = 2_400_000.5 + EPOCH_MJD
 
 
 def _squeezed(name: str) -> str:
@@ -73,7 +72,7 @@ def from_count(count_ns: int, system: TimeSystem) -> int:
     if system == "UT1":
         return count_ns - gpstime.ns(environment.earth_orientation(np.array([count_ns]))[0, 2])
     if system == "TDB":
-        ahead_s = erfa.dtdb(_GPS_EPOCH_JD, count_ns / DAY, 0.0, 0.0, 0.0, 0.0)
+        ahead_s = erfa.dtdb(EPOCH_JD, count_ns / DAY, 0.0, 0.0, 0.0, 0.0)
         return from_count(count_ns - gpstime.ns(float(ahead_s)), "TT")
     days, of_day_ns = divmod(count_ns, DAY)
     return gpstime.from_calendar(gpstime.EPOCH + timedelta(days), of_day_ns, system)
@@ -88,13 +87,13 @@ def to_itrf(frame: Frame, times_ns: Times, states: Floats) -> Floats:
         return states
     if states.shape[1] == 3:
         return to_itrf(frame, times_ns, np.hstack([states, np.zeros_like(states)]))[:, :3]
-    tt_days = times_ns / DAY + 51.184 / 86_400
+    tt_days = times_ns / DAY + TT_MINUS_GPS_S / 86_400
     if frame == "TOD":
-        states = _rotated(erfa.rz(erfa.eqeq94(_GPS_EPOCH_JD, tt_days), np.eye(3)), states)
+        states = _rotated(erfa.rz(erfa.eqeq94(EPOCH_JD, tt_days), np.eye(3)), states)
     if frame in ("TOD", "TEME"):
         return _teme_to_itrf(times_ns, states)
     if frame == "MOD":
-        states = _rotated(erfa.pmat76(_GPS_EPOCH_JD, tt_days).swapaxes(1, 2), states)
+        states = _rotated(erfa.pmat76(EPOCH_JD, tt_days).swapaxes(1, 2), states)
     if frame in ("MOD", "EME2000"):
         states = _rotated(erfa.bp06(erfa.DJ00, 0.0)[0].T, states)
     return frames.gcrf_to_itrf(times_ns, states)
@@ -109,7 +108,7 @@ def _rotated(matrices: Floats, states: Floats) -> Floats:
 def _teme_to_itrf(times_ns: Times, states: Floats) -> Floats:
     """Sidereal time of 1982, then polar motion (Vallado and others, AIAA 2006-6753)."""
     x, y, ut1_s = environment.earth_orientation(times_ns).T[:3]
-    angle = erfa.gmst82(_GPS_EPOCH_JD + times_ns // DAY, times_ns % DAY / DAY + ut1_s / 86_400)
+    angle = erfa.gmst82(EPOCH_JD + times_ns // DAY, times_ns % DAY / DAY + ut1_s / 86_400)
     turned = _rotated(erfa.rz(angle, np.eye(3)), states)
-    turned[:, 3:] -= np.cross([0.0, 0.0, _EARTH_RATE_RADPS], turned[:, :3])
+    turned[:, 3:] -= np.cross([0.0, 0.0, TEME_EARTH_RATE_RADPS], turned[:, :3])
     return _rotated(erfa.pom00(x, y, 0.0), turned)

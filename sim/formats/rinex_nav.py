@@ -7,14 +7,12 @@ import structlog
 from numpy.typing import NDArray
 
 from navsvc.dynamics.arrays import Floats, Times
+from protocols.constants import GPS_EARTH_RATE_RADPS, GPS_MU_M3PS2
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, WEEK, ns
 from protocols.values import Place, number
 from sim.formats.rinex_obs import SIGNATURE, UNEDITED, calendar_ns, header_length
 
-# The values that GPS defines for this model.
-GM_M3PS2 = 3.986005e14
-EARTH_RATE_RADPS = 7.2921151467e-5
 MIN_FIT_H = 4
 MAX_FIT_H = 146
 FIELD_WIDTH = 19
@@ -159,7 +157,7 @@ def states(records: Records, times_ns: Times) -> Floats:
 
 def _positions(r: Records, age_s: Floats) -> Floats:
     axis_m, e = r["sqrt_a"] ** 2, r["e"]
-    mean = r["m0"] + (np.sqrt(GM_M3PS2 / axis_m**3) + r["delta_n"]) * age_s
+    mean = r["m0"] + (np.sqrt(GPS_MU_M3PS2 / axis_m**3) + r["delta_n"]) * age_s
     eccentric = mean + e * np.sin(mean)
     for _ in range(4):
         eccentric -= (eccentric - e * np.sin(eccentric) - mean) / (1 - e * np.cos(eccentric))
@@ -168,7 +166,7 @@ def _positions(r: Records, age_s: Floats) -> Floats:
     latitude += r["cus"] * sin2 + r["cuc"] * cos2
     radius_m = axis_m * (1 - e * np.cos(eccentric)) + r["crs"] * sin2 + r["crc"] * cos2
     tilt = r["i0"] + r["i_dot"] * age_s + r["cis"] * sin2 + r["cic"] * cos2
-    node = r["omega0"] + r["omega_dot"] * age_s - EARTH_RATE_RADPS * (age_s + r["toe"])
+    node = r["omega0"] + r["omega_dot"] * age_s - GPS_EARTH_RATE_RADPS * (age_s + r["toe"])
     x, y = radius_m * np.cos(latitude), radius_m * np.sin(latitude)
     xy = (x + 1j * y * np.cos(tilt)) * np.exp(1j * node)
     return np.column_stack([xy.real, xy.imag, y * np.sin(tilt)])

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from pathlib import Path
-from time import monotonic_ns
+from time import perf_counter_ns
 
 import structlog
 import zmq
@@ -11,13 +11,13 @@ from protocols import codec, links
 from protocols.errors import ProcessError
 from protocols.gpstime import SECOND
 from protocols.lifetime import Lifetime, stop_collector
+from protocols.links import IDLE_MS
 from protocols.messages import Ack, Bye, Command, Hello, Welcome
 from protocols.outbox import Outbox
 from sim.ground import recording
 from sim.ground.logger import Logger
 from sim.scenario import Scenario
 
-IDLE_MS = 50
 FLUSH_PERIOD_NS = SECOND // 2
 DRAIN_NS = SECOND // 2
 """After a stop, how long it goes on reading while messages still come."""
@@ -50,27 +50,27 @@ class GroundProcess:
         try:
             self._serve()
             self._logger.greet("ground", Bye(sent=self._outbox.sent))
-            self._logger.close(monotonic_ns())
+            self._logger.close(perf_counter_ns())
         except OSError as error:
             raise ProcessError(
                 f"cannot write {self._logger.writer.path}: {error.strerror}. What was recorded still opens; "
                 "free some space or choose another --out"
             ) from None
         links.close(self._socket)
-        return self._first_ns and (monotonic_ns() - self._first_ns) / SECOND
+        return self._first_ns and (perf_counter_ns() - self._first_ns) / SECOND
 
     def _serve(self) -> None:
         logger, socket = self._logger, self._socket
         stop_collector()
         socket.rcvtimeo = IDLE_MS
-        flushed_ns = heard_ns = running_ns = monotonic_ns()
+        flushed_ns = heard_ns = running_ns = perf_counter_ns()
         while True:
-            wait_ns = logger.next_release_ns - monotonic_ns()
+            wait_ns = logger.next_release_ns - perf_counter_ns()
             if wait_ns < IDLE_MS * 1_000_000:
                 socket.poll(max(wait_ns // 1_000_000, 0))
-                logger.release(monotonic_ns())
+                logger.release(perf_counter_ns())
             frames = links.receive(socket, wait=wait_ns >= IDLE_MS * 1_000_000)
-            now_ns = monotonic_ns()
+            now_ns = perf_counter_ns()
             if frames and self._take(frames[0], frames[1:], now_ns):
                 heard_ns = now_ns
                 self._first_ns = self._first_ns or (now_ns if logger.recorded else None)

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from time import monotonic_ns
+from time import perf_counter_ns
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from navsvc.dynamics.arrays import Floats
 from navsvc.flight import Flight, warm_up
 from navsvc.jit import announce_compiling
 from protocols import links
@@ -20,7 +21,7 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from protocols.messages import Ack, Bye, Event, Hello, Message, ReceiverState, Role, Truth
 from protocols.outbox import Outbox
-from sim.analysis.run_data import Collector, Floats, RunData
+from sim.analysis.run_data import Collector, RunData
 from sim.ephemeris import Ephemeris
 from sim.faults import Item, ProcessFaults
 from sim.ground import recording
@@ -73,7 +74,7 @@ class _Recorded:
 
     def publish(self, message: Message, role: Role = "gps") -> Item:
         frame = self._outboxes[role].stamp(message)
-        self.logger.accept(role, message, frame, monotonic_ns())
+        self.logger.accept(role, message, frame, perf_counter_ns())
         return frame
 
     def cycle(self, flight: Flight | None) -> None:
@@ -82,7 +83,7 @@ class _Recorded:
             frames = self._outboxes["nav"].stamp_all(outputs)
             health = flight.close()
             for message, frame in zip(outputs, frames, strict=True):
-                self.logger.accept("nav", message, frame, monotonic_ns())
+                self.logger.accept("nav", message, frame, perf_counter_ns())
             self.publish(health, "nav")
         if truth := next(self._truths, None):
             self.publish(truth)
@@ -90,7 +91,7 @@ class _Recorded:
     def close(self) -> None:
         for role, outbox in self._outboxes.items():
             self.logger.greet(role, Bye(sent=outbox.sent))
-        self.logger.close(monotonic_ns())
+        self.logger.close(perf_counter_ns())
 
 
 class Collected:

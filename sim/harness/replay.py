@@ -9,11 +9,12 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from navsvc.dynamics.arrays import Floats
 from navsvc.flight import Flight, warm_up
 from navsvc.jit import announce_compiling
 from protocols.errors import InputError
 from sim.analysis.from_recording import load_run
-from sim.analysis.run_data import Floats, RunData
+from sim.analysis.run_data import RunData
 from sim.analysis.summary import Summary, summarise
 from sim.ground import recording
 from sim.harness.in_process import Collected

@@ -7,10 +7,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from navsvc.dynamics.arrays import Floats
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.messages import MODES
-from sim.analysis.run_data import Floats, Table, score
+from sim.analysis.run_data import Table, score
 from sim.analysis.smoother import Block, Smoother
 from sim.analysis.summary import error_statistics, lengths, plain
 from sim.formats.export import SIGMA_COLUMNS, STATE_COLUMNS

@@ -5,12 +5,10 @@ import math
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats, Times
+from protocols.constants import GPS_EARTH_RATE_RADPS, GPS_MU_M3PS2
 from protocols.gpstime import WEEK
 from sim.formats.almanac import AlmanacEntry
 
-# The values that GPS defines for this model.
-GM_M3PS2 = 3.986005e14
-EARTH_RATE_RADPS = 7.2921151467e-5
 MAX_CLOCK_S = 1e-3
 
 # Six planes, 60 degrees apart, of four unevenly spaced slots: each slot's argument of latitude.
@@ -65,10 +63,10 @@ class Constellation:
         """Earth-fixed positions and velocities, `later_s` after the times."""
         e, inclination, node, node_rate, sqrt_axis, perigee, anomaly = self._columns[:-2, which]
         age_s, axis_m = self._age_s(times_ns, which), sqrt_axis**2
-        motion, turn = np.sqrt(GM_M3PS2 / axis_m**3), node_rate - EARTH_RATE_RADPS
+        motion, turn = np.sqrt(GPS_MU_M3PS2 / axis_m**3), node_rate - GPS_EARTH_RATE_RADPS
         # Reduced before `later_s` is added, so that light time keeps its precision years from the epoch.
         mean = (anomaly + motion * age_s) % math.tau + motion * later_s
-        node = node - EARTH_RATE_RADPS * (self._epochs_ns[which] % WEEK * 1e-9) + turn * age_s
+        node = node - GPS_EARTH_RATE_RADPS * (self._epochs_ns[which] % WEEK * 1e-9) + turn * age_s
         node = node % math.tau + turn * later_s
         eccentric = mean + e * np.sin(mean)
         for _ in range(2):

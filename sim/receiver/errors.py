@@ -6,10 +6,10 @@ import numpy as np
 from numpy.random import Generator
 
 from navsvc.dynamics.arrays import Floats, Times
+from protocols.constants import LIGHT_MPS
 from protocols.gpstime import ns
 from sim.scenario.receiver import ReceiverSettings
 
-LIGHT_MPS = 299_792_458.0
 NEVER_NS = 2**63 - 1
 SIGMA_RANGE = 1e-6, 1e9
 """What a message may report: a noiseless receiver still needs a positive sigma."""

@@ -14,16 +14,17 @@ import numpy as np
 from numpy.random import Generator
 
 from navsvc.dynamics.arrays import Floats, Times
+from protocols.constants import GPS_EARTH_RATE_RADPS, L1_HZ, L2_HZ, LIGHT_MPS
 from protocols.messages import Fix, Pseudorange, Ranges
 from sim.ephemeris import Ephemeris
 from sim.formats.almanac import read_almanac
-from sim.receiver.constellation import EARTH_RATE_RADPS, Constellation, nominal
-from sim.receiver.errors import LIGHT_MPS, Clock, Noise, outliers_m, reported
+from sim.receiver.constellation import Constellation, nominal
+from sim.receiver.errors import Clock, Noise, outliers_m, reported
 from sim.receiver.fixes import true_states
 from sim.receiver.sky import Mask, Sky, dots, lengths, units
 from sim.scenario.receiver import ReceiverSettings
 
-L2_DELAY = (1575.42 / 1227.60) ** 2
+L2_DELAY = (L1_HZ / L2_HZ) ** 2
 """The ionosphere's delay on L2 over that on L1."""
 IONOSPHERE_FREE_GAIN = float(np.hypot(L2_DELAY, 1)) / (L2_DELAY - 1)
 GUESS_M = 10_000.0
@@ -194,5 +195,5 @@ class Geometry:
 def _turned(positions_m: Floats, seconds: Floats) -> Floats:
     """Earth-fixed positions in the Earth-fixed frame of some seconds later."""
     x, y, z = np.moveaxis(positions_m, -1, 0)
-    cos, sin = np.cos(EARTH_RATE_RADPS * seconds), np.sin(EARTH_RATE_RADPS * seconds)
+    cos, sin = np.cos(GPS_EARTH_RATE_RADPS * seconds), np.sin(GPS_EARTH_RATE_RADPS * seconds)
     return np.stack((cos * x + sin * y, cos * y - sin * x, z), axis=-1)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from time import monotonic_ns
+from time import perf_counter_ns
 from typing import cast
 
 import structlog
@@ -11,10 +11,10 @@ from protocols import codec, links
 from protocols.errors import ProcessError
 from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Lifetime
+from protocols.links import IDLE_MS
 from protocols.messages import Bye, Done, Event, Hello, Power, Tick, Welcome
 from sim.receiver.emulator import HELD_FRAMES
 
-IDLE_MS = 50
 PATIENCE_NS = 2 * SECOND
 """How long a run faster than real time waits for a cycle, before it goes on without the service."""
 LOCKSTEP_TIMEOUT_NS = 60 * SECOND
@@ -70,13 +70,15 @@ class NavLink:
             self.hear(wait=True)
 
     def await_done(self, time_ns: int) -> None:
-        asked_ns, paced = monotonic_ns(), bool(self._welcome.speed)
+        asked_ns, paced = perf_counter_ns(), bool(self._welcome.speed)
         while self._done_ns < time_ns and not self._lifetime.stopping:
             if self.hear(wait=self.ready or not paced):
-                self.tick(self.ticked_ns, monotonic_ns())  # it has just joined, and may have missed the tick
+                self.tick(
+                    self.ticked_ns, perf_counter_ns()
+                )  # it has just joined, and may have missed the tick
                 self.send()
             elif self._done_ns < time_ns:
-                waited_ns = monotonic_ns() - asked_ns
+                waited_ns = perf_counter_ns() - asked_ns
                 if paced and (waited_ns > PATIENCE_NS or not self.ready):
                     self.ready = False
                     return

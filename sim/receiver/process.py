@@ -11,7 +11,7 @@ import time
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from time import monotonic_ns
+from time import perf_counter_ns
 
 import structlog
 import zmq
@@ -20,12 +20,13 @@ from protocols import codec, links
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Downlink, Lifetime, stop_collector
+from protocols.links import IDLE_MS
 from protocols.messages import Event, Message, Power, Welcome
 from protocols.outbox import Outbox, shared_counters
 from sim.faults import Item, ProcessFaults, ProcessState
 from sim.receiver.bench import Bench
 from sim.receiver.emulator import Emulator, truth_stream
-from sim.receiver.nav_link import IDLE_MS, NavLink
+from sim.receiver.nav_link import NavLink
 from sim.receiver.serial_output import SerialOutlet
 from sim.scenario.file import to_toml, to_values
 
@@ -114,7 +115,7 @@ class EmulatorProcess:
         truth = next(truths)
         self._await_peers()
         stop_collector()
-        self._progress[_ORIGIN_NS] = self._progress[_ORIGIN_NS] or monotonic_ns() + SECOND // 100
+        self._progress[_ORIGIN_NS] = self._progress[_ORIGIN_NS] or perf_counter_ns() + SECOND // 100
         for count, time_ns in enumerate(cycles):
             if self._speed:
                 self._pace(time_ns)
@@ -126,7 +127,7 @@ class EmulatorProcess:
                 self._strike(time_ns)
             self._advance(time_ns)
             if self._nav_state == "up":
-                self._nav.tick(time_ns, self._due_ns(time_ns) if self._real_time else monotonic_ns())
+                self._nav.tick(time_ns, self._due_ns(time_ns) if self._real_time else perf_counter_ns())
             if self._speed:  # the fix leaves before the truth is worked out
                 self._send_to_nav()
             if truth:
@@ -171,7 +172,7 @@ class EmulatorProcess:
         """Wait for a cycle's time, sending what falls due before it."""
         while not self._lifetime.stopping:
             time_ns = min(max(self._emulator.next_ns, self._now_ns), cycle_ns)
-            left_ms = (self._due_ns(time_ns) - monotonic_ns()) / 1e6
+            left_ms = (self._due_ns(time_ns) - perf_counter_ns()) / 1e6
             if left_ms > 2:  # a poll waits in whole milliseconds, and may overrun by one
                 if self._nav.socket.poll(min(int(left_ms) - 1, IDLE_MS)):
                     self._nav.hear()
@@ -189,7 +190,7 @@ class EmulatorProcess:
         """The simulated time at which something that arrives now takes effect."""
         if not self._real_time and not self._outlet:
             return self._now_ns
-        elapsed_ns = int((monotonic_ns() - self._progress[_ORIGIN_NS]) * self._speed)
+        elapsed_ns = int((perf_counter_ns() - self._progress[_ORIGIN_NS]) * self._speed)
         if self._speed > 1:  # the run may be far behind its clock
             elapsed_ns = min(elapsed_ns, self._now_ns + self._bench.cycles.step - self._bench.start_ns)
         return max(self._bench.start_ns + elapsed_ns if self._progress[_ORIGIN_NS] else 0, self._now_ns)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from navsvc.dynamics.arrays import Times
-from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf, sun_gcrf
+from navsvc.dynamics.frames import itrf_to_gcrf, sun_gcrf
+from protocols.constants import EARTH_MU_M3PS2, WGS84_RADIUS_M
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
 from sim.ephemeris import Ephemeris
@@ -25,7 +26,6 @@ SETTLING_SIGMAS = 4.0
 SHADOW_STEP_NS = 20 * SECOND
 SHADOW_HALVINGS = 15
 SHADOW_BLOCK = 20_000
-GM_M3PS2 = 3.986004418e14
 
 Span = tuple[int, int]
 
@@ -105,10 +105,10 @@ def orbit_period_s(truth: Ephemeris, start_ns: int) -> float:
         times_ns = times_ns[truth.covers(times_ns)]
         states = itrf_to_gcrf(times_ns, truth.states(times_ns))
         radii_m, speeds_mps = np.linalg.norm(states.reshape(-1, 2, 3), axis=2).T
-        inverse_axis = float(np.mean(2 / radii_m - speeds_mps**2 / GM_M3PS2))
+        inverse_axis = float(np.mean(2 / radii_m - speeds_mps**2 / EARTH_MU_M3PS2))
         if not inverse_axis > 1e-10:
             raise InputError("schedule.every_orbits: this orbit is not closed; use on and off instead")
-        period_s = math.tau / math.sqrt(GM_M3PS2 * inverse_axis**3)
+        period_s = math.tau / math.sqrt(EARTH_MU_M3PS2 * inverse_axis**3)
     return period_s
 
 

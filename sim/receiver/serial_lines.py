@@ -1,6 +1,5 @@
 """The three things that can carry the emulator's bytes. None of their methods waits or raises."""
 
-import ipaddress
 import os
 import socket
 import sys
@@ -11,6 +10,7 @@ from typing import Protocol
 
 import serial
 
+from protocols.address import is_loopback
 from protocols.errors import InputError
 
 READ_BYTES = 1024
@@ -92,19 +92,12 @@ class PtyLine:
         os.close(self._master)
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 class TcpLine:
     """Every client hears the output and may send commands. One that lags the others loses bytes."""
 
     def __init__(self, host: str, port: int, allow_remote: bool) -> None:
         shown = f"[{host}]" if ":" in host else host
-        if not allow_remote and not _is_loopback(host):
+        if not allow_remote and not is_loopback(host):
             raise InputError(
                 f"listening on tcp://{shown}:{port} would let other machines command the receiver: "
                 "use 127.0.0.1, or pass --allow-remote"

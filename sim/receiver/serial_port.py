@@ -7,9 +7,9 @@ from collections import Counter, deque
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from protocols.address import tcp_address
 from protocols.errors import InputError
 from protocols.messages import Fix, Message, SerialOutput
-from protocols.receivers.address import tcp_address
 from protocols.receivers.stream import Protocol, encode_fix, encode_no_fix
 from sim.receiver.serial_commands import CommandInterpreter
 from sim.scenario.serial import SerialSettings
@@ -138,7 +138,7 @@ class SerialPort:
 
     def _enqueue(self, data: bytes, fix_ns: int | None = None) -> None:
         """When full, drops the oldest that has not begun to leave."""
-        self._queue.append(_Burst(data, time.monotonic(), fix_ns))
+        self._queue.append(_Burst(data, time.perf_counter(), fix_ns))
         self._queued_bytes += len(data)
         while self._queued_bytes > self._queue_limit and len(self._queue) > 2:
             self._queued_bytes -= len(self._queue[1].data)
@@ -186,7 +186,7 @@ class SerialPort:
     def _write_due(self) -> float:
         """Write each byte whose last bit would have left by now; return how long to sleep."""
         while self._queue:
-            burst, now_s = self._queue[0], time.monotonic()
+            burst, now_s = self._queue[0], time.perf_counter()
             start_s = max(self._line_free_s, burst.ready_s)
             left = len(burst.data) - burst.sent
             due = min(int((now_s - start_s) * self._bytes_per_s), left)

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from navsvc.dynamics.arrays import Floats, Times
-from navsvc.dynamics.frames import WGS84_RADIUS_M, gcrf_to_itrf
+from navsvc.dynamics.frames import gcrf_to_itrf
+from protocols.constants import WGS84_RADIUS_M
 from protocols.gpstime import ns
 from sim.receiver.errors import NEVER_NS
 from sim.scenario.receiver import ReceiverSettings

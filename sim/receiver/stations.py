@@ -8,7 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from navsvc.dynamics.arrays import Floats, Times
-from navsvc.dynamics.frames import WGS84_FLATTENING, WGS84_RADIUS_M, itrf_to_gcrf
+from navsvc.dynamics.frames import itrf_to_gcrf
+from protocols.constants import WGS84_FLATTENING, WGS84_RADIUS_M
 from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity, Sighting, Tracking
 from sim.ephemeris import Ephemeris

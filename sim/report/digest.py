@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from navsvc.dynamics.frames import WGS84_FLATTENING
+from protocols.constants import WGS84_FLATTENING
 from protocols.gpstime import HOUR, SECOND
 from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Event
 from sim.analysis.run_data import SOURCES, RunData, Table

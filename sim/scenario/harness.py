@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from protocols.address import DEFAULT_BAUD, MAX_BAUD, MIN_BAUD
 from protocols.errors import InputError
 from protocols.gpstime import LATEST_NS, ns
 from protocols.settings import Duration, FilePath, Settings, Vector
@@ -139,7 +140,7 @@ class HardwareSettings(Settings):
 
     port: str
     """A serial device, or tcp://HOST:PORT. The protocol is detected."""
-    baud: Annotated[int, Field(ge=50, le=4_000_000)] = 9600
+    baud: Annotated[int, Field(ge=MIN_BAUD, le=MAX_BAUD)] = DEFAULT_BAUD
     """Of the serial device."""
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from navsvc.settings import Share
 from protocols.errors import InputError
 from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity
@@ -14,7 +15,6 @@ from sim.scenario.presets import PRESETS
 
 MAX_LISTED = 100_000
 
-Share = Annotated[float, Field(ge=0, le=1)]
 Metres = Annotated[float, Field(ge=0, le=1e7)]
 Speed = Annotated[float, Field(ge=0, le=1e4)]
 Watts = Annotated[float, Field(ge=0, le=1000)]

@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from protocols.address import DEFAULT_BAUD, MAX_BAUD, MIN_BAUD, tcp_address
 from protocols.errors import InputError
-from protocols.receivers.address import MAX_BAUD, MIN_BAUD, tcp_address
 from protocols.receivers.framing import Protocol
 from protocols.settings import Settings
 
@@ -18,7 +18,7 @@ class SerialSettings(Settings):
     """What is logged from the start: "novatel-ascii", "novatel-binary", "ubx" or "nmea"."""
     port: str = "pty"
     """Where: "pty", "tcp://127.0.0.1:PORT" to listen (0 picks a port), or a serial device's path."""
-    baud: Annotated[int, Field(ge=MIN_BAUD, le=MAX_BAUD)] = 9600
+    baud: Annotated[int, Field(ge=MIN_BAUD, le=MAX_BAUD)] = DEFAULT_BAUD
     """Bits a second, at 10 bits a byte."""
     link: Path | None = None
     """A path at which to make a symbolic link to the pseudo-terminal, so that its name is known."""

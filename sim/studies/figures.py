@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from sim.analysis.budget import look_up
+from sim.analysis.consistency import CONFIDENCE
 from sim.analysis.summary import Summary
 from sim.scenario.budget import BudgetSettings
 
-CONFIDENCE = 0.95
 ERRORS = tuple(f"position_error_{name}_m" for name in ("max", "p99", "rms", "mean"))
 FIGURES = {
     "on_fraction": "power.on_fraction",

@@ -19,8 +19,9 @@ from statistics import NormalDist
 
 import numpy as np
 
+from navsvc.dynamics.arrays import Floats
 from protocols.gpstime import SECOND, ns
-from sim.analysis.run_data import Floats, RunData
+from sim.analysis.run_data import RunData
 from sim.analysis.summary import lengths, summarise
 from sim.harness.in_process import Flightplan, simulate
 from sim.receiver.bench import Bench, prepare

@@ -182,7 +182,7 @@ def _sweep(cases: list[Case], flyer: _Flyer, options: SweepOptions) -> Result:
         "varied": list(cases[0].settings),
         "runs_per_case": options.runs,
         "runs_resumed": resumed,
-        "confidence": figures.CONFIDENCE,
+        "confidence": consistency.CONFIDENCE,
         "error_figure": error,
         "fronts": fronts,
         "unchecked_limits": sorted({name for _, had in trimmed.values() for name in had}),

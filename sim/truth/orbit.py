@@ -7,8 +7,9 @@ import numpy as np
 from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.environment import warn_past_tables
 from navsvc.dynamics.field import egm2008
-from navsvc.dynamics.frames import WGS84_RADIUS_M, itrf_to_gcrf
+from navsvc.dynamics.frames import itrf_to_gcrf
 from protocols import gpstime
+from protocols.constants import WGS84_RADIUS_M
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
 from sim.ephemeris import Ephemeris

@@ -1,8 +1,9 @@
 import pytest
 from formats.orbit_samples import GFC
 
-from navsvc.dynamics.field import MAX_DEGREE, egm2008
+from navsvc.dynamics.field import egm2008
 from navsvc.dynamics.gfc import parse_gfc, read_gfc
+from navsvc.settings import MAX_DEGREE
 from protocols import gpstime
 from protocols.errors import InputError
 

@@ -6,8 +6,9 @@ import math
 import numpy as np
 import pytest
 
+from protocols.constants import LIGHT_MPS
 from protocols.gpstime import SECOND, parse
-from sim.receiver.errors import LIGHT_MPS, Clock
+from sim.receiver.errors import Clock
 from sim.scenario.receiver import ReceiverSettings
 
 NOISELESS = {"position_sigma_m": 0, "velocity_sigma_mps": 0}

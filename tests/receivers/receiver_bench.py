@@ -8,8 +8,8 @@ import time
 from contextlib import contextmanager
 
 from protocols import gpstime
+from protocols.address import tcp_address
 from protocols.messages import Fix
-from protocols.receivers.address import tcp_address
 from protocols.receivers.framing import nmea_checksum
 from protocols.receivers.stream import Decoder
 

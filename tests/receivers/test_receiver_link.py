@@ -35,11 +35,11 @@ def test_fixes_cross_a_pseudo_terminal_stamped_with_their_arrival(open_port, ope
     port = open_port(protocol=protocol)
     link = open_link(port.address)
     until(lambda: link.connected and port.attached)
-    start_ns, sent = time.monotonic_ns(), [orbit_fix(second) for second in range(5)]
+    start_ns, sent = time.perf_counter_ns(), [orbit_fix(second) for second in range(5)]
     for fix in sent:
         port.send_fix(fix)
     fixes = gather(link.take, 5)
-    assert all(start_ns < fix.sent_ns < time.monotonic_ns() for fix in fixes)
+    assert all(start_ns < fix.sent_ns < time.perf_counter_ns() for fix in fixes)
     expected = decode(b"".join(encode_fix(protocol, fix) for fix in sent))
     assert [fix.model_copy(update={"sent_ns": 0}) for fix in fixes] == expected
     assert link.take_skipped() == {}

@@ -15,6 +15,7 @@ from navsvc.estimation.measurements import pseudorange
 from navsvc.estimation.records import VALUE
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
+from protocols.constants import EARTH_SPIN_RADPS
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
 from protocols.messages import VERDICTS, Pseudorange, Ranges
@@ -37,7 +38,6 @@ GRACE_B_LOG, GRACE_B_TRUTH = f"{GRACE_B}/GRCB2080.10O.gz", f"{GRACE_B}/grcb_trut
 GRACE_B_EPHEMERIS = tuple(f"{GRACE_B}/COD1594{day}.EPH" for day in (1, 2, 3))
 SEED = 1
 CORRECTIONS = ("light_time", "earth_rotation", "relativity", "satellite_clock", "receiver_time_tags")
-SPIN_RADPS = (0.0, 0.0, 7.292115e-5)
 RECEIVER = {"output": "pseudoranges", "range_sigma_m": L1_RANGE_SIGMA_M, **RANGE_ERRORS}
 """What `navsim filter` assumes."""
 STEP_S = 10
@@ -166,7 +166,7 @@ def _misfit_m(given: Epochs, off: str | None) -> float:
         r, v, clock_m = (state[0], state[1], state[2]), (state[3], state[4], state[5]), 0.0
         for _ in range(3):
             misfit = np.array(
-                [row[VALUE] - pseudorange(model, SPIN_RADPS, row, r, v, clock_m)[0] for row in rows]
+                [row[VALUE] - pseudorange(model, EARTH_SPIN_RADPS, row, r, v, clock_m)[0] for row in rows]
             )
             clock_m += misfit.mean()
         residuals.append(misfit)

@@ -1,9 +1,13 @@
-"""Where a receiver's line is: a serial device, or a TCP address that stands in for one."""
+"""Where the processes listen by default, and where a receiver's serial line is."""
 
+import ipaddress
 from urllib.parse import urlsplit
 
 from protocols.errors import InputError
 
+GPS_ADDRESS = "tcp://127.0.0.1:5601"
+GROUND_ADDRESS = "tcp://127.0.0.1:5602"
+DEFAULT_BAUD = 9600
 MIN_BAUD = 50
 MAX_BAUD = 4_000_000
 
@@ -28,3 +32,10 @@ def tcp_address(address: str) -> tuple[str, int] | None:
     if url.scheme != "tcp" or not host or port is None or extras:
         raise problem
     return host, port
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
