@@ -6,21 +6,41 @@ run and a replay all step this same object and get the same bits.
 
 from collections import deque
 from time import perf_counter_ns
+from typing import Any
 
 from navsvc import checkpoint
 from navsvc.estimation.records import NOT_IN_ORBIT, RESET
 from navsvc.events import Events
-from navsvc.load import OVERHEAD_US, Shedder, filter_cost_us
+from navsvc.load import LoadControl
 from navsvc.navigator import Navigator
 from navsvc.power import PowerPolicy
 from navsvc.settings import FlightConfig
 from protocols import codec, gpstime
+from protocols.codec import Item
 from protocols.errors import InputError
-from protocols.messages import VERDICTS, Command, Fix, Health, Input, Message, Power, Ranges, Tracking
+from protocols.messages import VERDICTS, Fix, Health, Input, Message, Power
 
 INBOX_CYCLES = 4
 """The inbox holds this many cycles' reading; past that the oldest go, counted."""
 MAX_COMMANDS = 64
+
+
+class Inbox:
+    """What waits to be read. Commands have their own queue, which a flood cannot push them from."""
+
+    def __init__(self, per_cycle: int) -> None:
+        self._per_cycle = per_cycle
+        self.messages: deque[Item] = deque(maxlen=INBOX_CYCLES * per_cycle)
+        self.commands: deque[Item] = deque(maxlen=MAX_COMMANDS)
+        self.read: list[Item] = []
+        """What the last cycle took."""
+
+    def take(self) -> list[Item]:
+        read: list[Item] = []
+        self.read = read
+        while (self.commands or self.messages) and len(read) < self._per_cycle:
+            read.append((self.commands or self.messages).popleft())
+        return read
 
 
 class Flight:
@@ -30,47 +50,34 @@ class Flight:
         self.policy = config.policy and PowerPolicy(
             config.policy, config.data_sheet, self.navigator, self.events
         )
-        self.shedder = Shedder(self.navigator.model.full_degree)
         self.power: Power | None = None
         """The last cycle's command to the receiver."""
         self.dropped: dict[str, int] = {}
         self.misses = 0
-        self._paced, self._period_ns = paced, config.filter.period_ns
-        self._slowdown = config.service.cpu_slowdown
-        self._inbox: deque[bytes | Message] = deque(maxlen=INBOX_CYCLES * config.service.max_messages)
-        self._commands: deque[bytes | Message] = deque(maxlen=MAX_COMMANDS)
-        self._read: list[bytes | Message] = []
+        self._inbox = Inbox(config.service.max_messages)
+        self.shedder = LoadControl(self.navigator, self.events, paced)
         self._replies: list[Message] = []
         self._resume_from: bytes | None = None
-        self._heard = self._first = False
-        self._noise_scale = 1.0
-        self._started_ns = self._read_ns = self._filter_ns = self._checkpoint_ns = 0
-        for degree in reversed(self.shedder.levels):  # works out each level's noise now, not in a cycle
-            self.navigator.limit_degree(degree)
-        # On a processor this fast, the model of the cost never calls for shedding.
-        worst_us = filter_cost_us(self.shedder.degree, config.service.max_steps, config.service.max_updates)
-        self._may_shed = config.service.shed_load and (
-            paced or self._load((OVERHEAD_US + worst_us) * 1e3) > 0.5
-        )
+        self._first_ns = self._checkpoint_ns = 0
+        self._reported_noise = 1.0
+        self._phases_ns = 0, 0, 0
+        """When the last cycle began, had read its inbox, and had filtered."""
 
-    def deliver(self, item: bytes | Message) -> None:
-        """Queue a message or its bytes.
-
-        Commands have their own queue, which a flood cannot push them from.
-        """
+    def deliver(self, item: Item) -> None:
+        """Queue a message or its bytes."""
         kind = codec.peek(item) if isinstance(item, bytes) else item.type
-        queue = self._commands if kind == "command" else self._inbox
+        queue = self._inbox.commands if kind == "command" else self._inbox.messages
         if len(queue) == queue.maxlen:
             self.drop("inbox_full", "more arrive than service.max_messages can read")
         queue.append(item)
 
     @property
     def messages_read(self) -> int:
-        return len(self._read)
+        return len(self._inbox.read)
 
     @property
     def backlog(self) -> int:
-        return self.navigator.backlog + len(self._inbox)
+        return self.navigator.backlog + len(self._inbox.messages)
 
     def drop(self, reason: str, detail: str, count: int = 1) -> None:
         self.dropped[reason] = self.dropped.get(reason, 0) + count
@@ -81,30 +88,26 @@ class Flight:
         self._resume_from = data
 
     def step(self, time_ns: int) -> None:
-        """Run one cycle."""
-        self._started_ns = perf_counter_ns()
-        navigator = self.navigator
-        before, skipped = navigator.mode, (time_ns - navigator.time_ns) // self._period_ns - 1
-        self._first = navigator.time_ns < 0
-        if self._first:
+        """Run one cycle: read the inbox, filter, report what happened, and decide on the receiver's power."""
+        began_ns, navigator, inbox = perf_counter_ns(), self.navigator, self._inbox
+        before, skipped = navigator.mode, (time_ns - navigator.time_ns) // self.shedder.period_ns - 1
+        if navigator.time_ns < 0:
             self._begin(time_ns)
         elif skipped > 0:
             self.misses += skipped
             self.events.report("skipped", time_ns, skipped)
-        self._heard = False
-        if self._read or self._inbox or self._commands:
-            self._read_inbox(time_ns)
-        self._read_ns = perf_counter_ns()
+        heard = self._read_inbox(time_ns) if inbox.read or inbox.messages or inbox.commands else False
+        read_ns = perf_counter_ns()
         if navigator.step(time_ns) != before:
             self.events.report("mode", time_ns, before, navigator.mode)
         if navigator.judged or navigator.losses:
             self._report_verdicts(time_ns)
         if self.policy:
-            self.power = self.policy.decide(time_ns, self._heard)
-        self._filter_ns = perf_counter_ns()
+            self.power = self.policy.decide(time_ns, heard)
+        self._phases_ns = began_ns, read_ns, perf_counter_ns()
 
     def _begin(self, time_ns: int) -> None:
-        self._checkpoint_ns = time_ns
+        self._first_ns = self._checkpoint_ns = time_ns
         if self._resume_from is None:
             return
         self._replies.append(Input(time_ns=time_ns, frame=self._resume_from, checkpoint=True))
@@ -112,39 +115,31 @@ class Flight:
             content = checkpoint.unpack(self._resume_from)
             self.navigator.restore(content["navigator"], time_ns)
             if self.policy and content["policy"]:
-                self.policy.start_ns, self.policy.spent_wh = (
-                    int(content["policy"][0]),
-                    float(content["policy"][1]),
-                )
+                start_ns, spent_wh = content["policy"]
+                self.policy.account.start_ns, self.policy.account.spent_wh = int(start_ns), float(spent_wh)
             self.events.report("resumed", time_ns, gpstime.iso(content["navigator"]["time_ns"]))
         except (ValueError, KeyError, TypeError, IndexError, OverflowError) as error:
             reason = error if isinstance(error, InputError) else "it is damaged"
             self.events.report("checkpoint", time_ns, f"starting without the checkpoint: {reason}")
 
-    def _read_inbox(self, time_ns: int) -> None:
-        read: list[bytes | Message] = []
-        self._read = read
-        while (self._commands or self._inbox) and len(read) < self.config.service.max_messages:
-            item = (self._commands or self._inbox).popleft()
-            read.append(item)
+    def _read_inbox(self, time_ns: int) -> bool:
+        """True if the receiver was heard from."""
+        heard = False
+        for item in self._inbox.take():
             try:
-                message = codec.decode(item) if isinstance(item, bytes) else item
+                message: Any = codec.decode(item) if isinstance(item, bytes) else item
             except codec.DecodeError as error:
                 self.drop(error.reason, str(error))
                 continue
             kind = message.type
-            if (
-                kind == "fix"
-                or (kind == "ranges" and self.config.data_sheet.pseudoranges)
-                or kind == "tracking"
-            ):
-                assert isinstance(message, (Fix, Ranges, Tracking))
+            if kind in ("fix", "tracking") or (kind == "ranges" and self.config.data_sheet.pseudoranges):
                 self.navigator.submit(message)
-                self._heard |= kind != "tracking"
-            elif isinstance(message, Command):
+                heard |= kind != "tracking"
+            elif kind == "command":
                 self._replies.append(self.navigator.command(message, time_ns))
             else:
                 self.drop("unexpected", f"this flight service takes no {kind} message")
+        return heard
 
     def _report_verdicts(self, time_ns: int) -> None:
         for verdict in self.navigator.verdicts():
@@ -152,23 +147,20 @@ class Flight:
                 outlier = verdict == NOT_IN_ORBIT and self.navigator.has_solution  # and no receiver on a desk
                 self.events.report("gated" if outlier else VERDICTS[verdict], time_ns)
         scale = self.navigator.noise_scale
-        if not self._noise_scale / 1.5 < scale < self._noise_scale * 1.5:
-            self._noise_scale = scale
+        if not self._reported_noise / 1.5 < scale < self._reported_noise * 1.5:
+            self._reported_noise = scale
             self.events.report("noise", time_ns, scale)
         if self.navigator.widenings:
             self.events.report("widened", time_ns)
         if self.navigator.losses:
             self.events.report("lost", time_ns)
 
-    def _load(self, cost_ns: float) -> float:
-        return cost_ns * self._slowdown / self._period_ns
-
     def outputs(self) -> list[Message]:
         """What the last cycle publishes, the solution first. `close` then gives its health."""
         navigator = self.navigator
         solution = navigator.solution()
         messages: list[Message] = [solution] if solution else []
-        for item in self._read:
+        for item in self._inbox.read:
             frame = item if isinstance(item, bytes) else codec.encode(item)
             messages.append(Input(time_ns=navigator.time_ns, frame=frame[: checkpoint.MAX_BYTES]))
         if navigator.judged:
@@ -186,31 +178,11 @@ class Flight:
         return messages
 
     def account(self, jitter_ns: int = 0) -> tuple[int, int, int]:
-        """End the cycle: judge its deadline and load.
-
-        Returns the time spent reading, filtering and publishing.
-        """
-        ended_ns, navigator = perf_counter_ns(), self.navigator
-        filter_ns = self._filter_ns - self._read_ns
-        load = (ended_ns - self._started_ns) * self._slowdown / self._period_ns
-        if load + jitter_ns / self._period_ns > 1:
-            self.misses += 1
-            if self._paced:
-                self.events.report("deadline", navigator.time_ns, load + jitter_ns / self._period_ns)
-        if self._may_shed:
-            self._shed(load, self._load(filter_ns))
-        navigator.prepare(navigator.time_ns + self._period_ns)  # hourly work, done between cycles
-        return self._read_ns - self._started_ns, filter_ns, ended_ns - self._filter_ns
-
-    def _shed(self, load: float, filter_load: float) -> None:
-        navigator, before = self.navigator, self.shedder.degree
-        if not self._paced:
-            filter_load = self._load(1e3 * filter_cost_us(before, navigator.steps, navigator.updates))
-            load = filter_load + self._load(1e3 * OVERHEAD_US)
-        degree = self.shedder.observe(load, filter_load, navigator.steps, navigator.updates)
-        if degree != before:
-            navigator.limit_degree(degree)
-            self.events.report("shed" if degree < before else "restored", navigator.time_ns, degree)
+        """End the cycle: judge its deadline and load. Returns the time to read, to filter and to publish."""
+        ended_ns, (began_ns, read_ns, filtered_ns) = perf_counter_ns(), self._phases_ns
+        self.misses += self.shedder.judge(ended_ns - began_ns, filtered_ns - read_ns, jitter_ns)
+        self.navigator.prepare(self.navigator.time_ns + self.shedder.period_ns)  # hourly work, between cycles
+        return read_ns - began_ns, filtered_ns - read_ns, ended_ns - filtered_ns
 
     def close(self, jitter_ns: int = 0) -> Health:
         """`account`, as a message."""
@@ -220,7 +192,7 @@ class Flight:
         health = Health(
             time_ns=navigator.time_ns,
             mode=navigator.mode,
-            first=self._first,
+            first=navigator.time_ns == self._first_ns,
             jitter_ns=jitter_ns,
             read_ns=read_ns,
             filter_ns=filter_ns,
@@ -239,11 +211,8 @@ class Flight:
     def checkpoint_due(self) -> bytes | None:
         """A checkpoint, if it is time for one and there is an estimate to keep."""
         now_ns, period_s = self.navigator.time_ns, self.config.service.checkpoint_period
-        if (
-            not period_s
-            or now_ns - self._checkpoint_ns < period_s * 1e9
-            or not (saved := self.navigator.save())
-        ):
+        due = period_s and now_ns - self._checkpoint_ns >= period_s * 1e9
+        if not due or not (saved := self.navigator.save()):
             return None
         self._checkpoint_ns = now_ns
         policy = self.policy and (self.policy.start_ns, self.policy.spent_wh)

@@ -1,13 +1,17 @@
 """What a cycle costs, and shedding gravity terms when it costs too much."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # the summary uses the costs, and need not load the kernels
+    from navsvc.events import Events
+    from navsvc.navigator import Navigator
 
 LEVELS = (70, 50, 36, 24, 16, 8)
 SHED_ABOVE = 0.8
 RESTORE_BELOW = 0.6
 RESTORE_AFTER_CYCLES = 30
 
-# Costs on the reference machine of docs/performance.md. Lockstep sheds by these and not by the clock, so
+# Costs on the machine of docs/reference/performance.md. Lockstep sheds by these and not by the clock, so
 # that it stays deterministic. Elsewhere only their ratios are used.
 OVERHEAD_US = 20.0
 UPDATE_US = 1.5
@@ -52,3 +56,40 @@ class Shedder:
         if self._easy_cycles >= RESTORE_AFTER_CYCLES:
             self.degree, self._easy_cycles = higher, 0
         return self.degree
+
+
+class LoadControl(Shedder):
+    """Judges each cycle's deadline on the flight computer, and applies the degree that the load calls for."""
+
+    def __init__(self, navigator: "Navigator", events: "Events", paced: bool) -> None:
+        super().__init__(navigator.model.full_degree)
+        self._navigator, self._events, self._paced = navigator, events, paced
+        service, self.period_ns = navigator.config.service, navigator.config.filter.period_ns
+        self._slowdown = service.cpu_slowdown
+        for degree in reversed(self.levels):  # works out each level's noise now, not in a cycle
+            navigator.limit_degree(degree)
+        # On a processor this fast, the model of the cost never calls for shedding.
+        worst_us = OVERHEAD_US + filter_cost_us(self.degree, service.max_steps, service.max_updates)
+        self._may_shed = service.shed_load and (paced or self._load(1e3 * worst_us) > 0.5)
+
+    def _load(self, cost_ns: float) -> float:
+        return cost_ns * self._slowdown / self.period_ns
+
+    def judge(self, cycle_ns: int, filter_ns: int, jitter_ns: int) -> bool:
+        """True if the cycle missed its deadline."""
+        share = (cycle_ns * self._slowdown + jitter_ns) / self.period_ns
+        if share > 1 and self._paced:
+            self._events.report("deadline", self._navigator.time_ns, share)
+        if self._may_shed:
+            self._shed(cycle_ns, filter_ns)
+        return share > 1
+
+    def _shed(self, cycle_ns: float, filter_ns: float) -> None:
+        navigator, before = self._navigator, self.degree
+        if not self._paced:
+            filter_ns = 1e3 * filter_cost_us(before, navigator.steps, navigator.updates)
+            cycle_ns = filter_ns + 1e3 * OVERHEAD_US
+        degree = self.observe(self._load(cycle_ns), self._load(filter_ns), navigator.steps, navigator.updates)
+        if degree != before:
+            navigator.limit_degree(degree)
+            self._events.report("shed" if degree < before else "restored", navigator.time_ns, degree)

@@ -9,7 +9,6 @@ The cycle itself is the kernel in estimation/cycle.py; this class turns messages
 """
 
 import math
-import struct
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,12 +16,13 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats
 from navsvc.estimation import records
+from navsvc.estimation.adaptation import APPLIED_ABOVE, GREATEST_LEVEL, LEAST_LEVEL
 from navsvc.estimation.cycle import HAS_SOLUTION, cycle, forecast
 from navsvc.estimation.intake import Intake
 from navsvc.estimation.kalman import HIGHEST_RADIUS_M, HIGHEST_SPEED_MPS, LOWEST_RADIUS_M
 from navsvc.estimation.model import Model
-from navsvc.estimation.scatter import APPLIED_ABOVE, GREATEST_LEVEL, LEAST_LEVEL
-from navsvc.jit import allocate
+from navsvc.jit import Record, allocate
+from navsvc.layout import COVARIANCE, POSITION, VELOCITY, packer
 from navsvc.settings import MAX_MESSAGES, FlightConfig
 from protocols.errors import InputError
 from protocols.gpstime import DAY, HOUR, SECOND, iso, ns
@@ -43,9 +43,9 @@ MAX_GAP_NS = 7 * DAY
 """Further behind than this, the estimate is given up and not caught up."""
 MAX_BURN_MPS2 = 10.0
 LEAST_COAST_AFTER_S = 5.0
-_RESULTS = struct.Struct("7q")  # the head of a NAVIGATOR record
-_REPORT = struct.Struct("6q2d30d")
-_SOURCES = {records.FIX: "fix", records.RANGES: "ranges", records.TRACKING: "tracking"}
+_RESULTS = packer(records.NAVIGATOR, "steps updates backlog report_count fix_sent_ns inflations losses")
+_REPORT = packer(records.REPORT, "kind time_ns verdict size dof refused nis test_ratio residuals whitened")
+SOURCE_OF_KIND = {records.FIX: "fix", records.RANGES: "ranges", records.TRACKING: "tracking"}
 _LARGEST = 1e300
 
 
@@ -57,7 +57,7 @@ class Navigator:
         self._record = record = self.memory[0]
         self._bytes = memoryview(self.memory.view(np.uint8))
         self._reports = memoryview(record["reports"].view(np.uint8))
-        self._verdicts = self._reports.cast("q")[2 :: records.REPORT.itemsize // 8]
+        self._verdicts = memoryview(record["reports"]["verdict"])
         self.model = Model(record["model"], config)
         self._intake = Intake(record["intake"], config)
         self._arrivals = self._covered_ns = 0
@@ -66,21 +66,14 @@ class Navigator:
         self.mode: Mode = "initialising"
         self.has_solution = False
         self.row: Floats = record["solution"]
-        """The last solution: Earth-fixed state, then the lower triangle of its covariance.
-
-        Overwritten in place.
-        """
+        """The last solution as a row (layout.py). Overwritten in place."""
         self.row_bytes = memoryview(self.row.view(np.uint8))
-        self.steps = self.updates = self.backlog = self.judged = self.fix_sent_ns = self.widenings = (
-            self.losses
-        ) = 0
+        self.steps = self.updates = self.backlog = self.judged = 0
+        self.fix_sent_ns = self.widenings = self.losses = 0
         given = config.filter.position_sigma_m, config.filter.velocity_sigma_mps
-        record["scatter"], record["adapts"] = (
-            1.0,
-            [config.filter.adapt_noise and not sigma for sigma in given],
-        )
-        record["known_scatter"] = 1.0
-        self._scatter = memoryview(record["scatter"])
+        record["adapts"] = [config.filter.adapt_noise and not sigma for sigma in given]
+        record["noise_ratio"] = record["known_noise_ratio"] = 1.0
+        self._noise_ratio = memoryview(record["noise_ratio"])
         record["order"] = range(records.MAX_SLOTS)
         record["max_steps"], record["max_updates"] = config.service.max_steps, config.service.max_updates
         record["max_age_ns"] = ns(config.filter.max_age) + config.filter.period_ns
@@ -117,15 +110,10 @@ class Navigator:
         result = cycle(self.memory, time_ns, self._arrivals)
         self.time_ns, self._arrivals = time_ns, 0
         self.mode, self.has_solution = MODES[result % HAS_SOLUTION], result >= HAS_SOLUTION
-        (
-            self.steps,
-            self.updates,
-            self.backlog,
-            self.judged,
-            self.fix_sent_ns,
-            self.widenings,
-            self.losses,
-        ) = _RESULTS.unpack_from(self._bytes)
+        results = _RESULTS.unpack_from(self._bytes)
+        self.steps, self.updates, self.backlog, self.judged, self.fix_sent_ns, self.widenings, self.losses = (
+            results
+        )
         return self.mode
 
     @property
@@ -136,7 +124,7 @@ class Navigator:
     @property
     def noise_scale(self) -> float:
         """How many times their stated noise the fixes are given: above 1 if they scatter more than that."""
-        level = max(self._scatter)
+        level = max(self._noise_ratio)
         return level if level > APPLIED_ABOVE else 1.0
 
     def prepare(self, time_ns: int) -> None:
@@ -152,9 +140,9 @@ class Navigator:
         row = self.row.tolist()
         return Solution(
             time_ns=self.time_ns,
-            position_m=row[:3],
-            velocity_mps=row[3:6],
-            covariance=row[6:],
+            position_m=row[POSITION],
+            velocity_mps=row[VELOCITY],
+            covariance=row[COVARIANCE],
             mode=self.mode,
             fix_sent_ns=self.fix_sent_ns,
         )
@@ -163,9 +151,12 @@ class Navigator:
         """The verdict of each measurement that the last cycle judged, as an index into `VERDICTS`."""
         return self._verdicts[: self.judged]
 
+    def judgements(self) -> Record:
+        """A copy of the REPORT record of each measurement that the last cycle judged."""
+        return self._record["reports"][: self.judged].copy()
+
     def reports(self) -> Iterator[tuple[Any, ...]]:
-        """`innovations` as bare tuples: kind, time, verdict, size, dof, refused, NIS, test ratio, 24
-        places for residuals, and a fix's six whitened innovations."""
+        """`judgements` as flat tuples, which are quicker to read one at a time."""
         return _REPORT.iter_unpack(self._reports[: self.judged * _REPORT.size])
 
     def innovations(self) -> list[Innovation]:
@@ -173,7 +164,7 @@ class Navigator:
         return [
             Innovation(
                 time_ns=time_ns,
-                source=_SOURCES[kind],
+                source=SOURCE_OF_KIND[kind],
                 verdict=VERDICTS[verdict],
                 age_s=(self.time_ns - time_ns) / SECOND,
                 residuals=residuals[:size] if math.isfinite(sum(residuals[:size])) else [],
@@ -196,9 +187,7 @@ class Navigator:
         self._record["shedding"] = self.model.degree < self.model.full_degree
 
     def look_ahead(self, span_ns: int, sigma_m: float, restart: bool) -> tuple[int, bool]:
-        """Go on forecasting an outage: the time reached, and whether the position sigma passed `sigma_m`
-        there.
-        """
+        """Go on forecasting an outage: the time reached, and whether the sigma passed `sigma_m` there."""
         passed = forecast(self.memory, restart, self.time_ns + min(span_ns, HOUR), float(sigma_m) ** 2)
         self.steps = int(self._record["steps"])
         return int(self._record["forecast"]["time_ns"]), passed
@@ -262,7 +251,7 @@ class Navigator:
             "covariance": covariance.tolist(),
             "nominal": self._record["work"]["nominal"][:6].tolist(),
             "support": int(self._record["support"]),
-            "scatter": self._scatter.tolist(),
+            "scatter": self._noise_ratio.tolist(),
             "burns": self.burns(),
         }
 
@@ -274,13 +263,8 @@ class Navigator:
         states = self.model.states
         whole = np.diag(self.model.record["prior_sigma"][: len(states)] ** 2)
         whole[:6, :6] = covariance
-        saved: dict[str, Any] = {
-            "time_ns": time_ns,
-            "frame": self.config.filter.frame,
-            "states": states,
-            "burns": [],
-        }
-        saved |= {"state": np.pad(state, (0, len(states) - 6)), "covariance": whole}
+        saved: dict[str, Any] = {"time_ns": time_ns, "frame": self.config.filter.frame, "states": states}
+        saved |= {"state": np.pad(state, (0, len(states) - 6)), "covariance": whole, "burns": []}
         saved |= {"nominal": state if nominal is None else nominal, "support": 0, "scatter": [1.0, 1.0]}
         self.restore(saved, time_ns)
 
@@ -299,8 +283,8 @@ class Navigator:
             np.isfinite(state).all() and np.isfinite(covariance).all() and covariance.diagonal().min() > 0
         ):
             raise InputError("its state or covariance is not valid")
-        self._record["scatter"] = np.clip(np.nan_to_num(saved["scatter"]), LEAST_LEVEL, GREATEST_LEVEL)
-        self._record["known_scatter"] = self.noise_scale
+        self._record["noise_ratio"] = np.clip(np.nan_to_num(saved["scatter"]), LEAST_LEVEL, GREATEST_LEVEL)
+        self._record["known_noise_ratio"] = self.noise_scale
         self.set_burns(saved["burns"][: records.MAX_BURNS])
         for estimate in (self._record["work"], base["after"]):
             estimate["time_ns"], estimate["nominal"][:6] = saved["time_ns"], saved["nominal"]

@@ -11,6 +11,7 @@ whole of the first day's. At no time has more been spent than the allowance for 
 
 import math
 
+from navsvc.estimation.cycle import FORECAST_STEP_NS
 from navsvc.events import Events
 from navsvc.navigator import Navigator
 from navsvc.settings import DataSheet, PolicySettings
@@ -30,20 +31,68 @@ FIRST_ADVANCE = 0.1
 """Share of what the first search leaves of the first day's allowance that may be spent at once."""
 
 
+class EnergyAccount:
+    """What the receiver has used, and what the allowance lets it use."""
+
+    def __init__(self, allowance_wh: float | None, sheet: DataSheet) -> None:
+        self._allowance_wh, self._off_w = allowance_wh, sheet.off_power_w
+        self._on_w = max(sheet.acquiring_power_w, sheet.tracking_power_w)
+        self.spent_wh = 0.0
+        self.start_ns = -1
+        self.first_orbit_wh: float | None = None
+        """What had been spent when there first was an orbit."""
+
+    def charge(self, elapsed_ns: int, on_ns: int) -> None:
+        self.spent_wh += self._off_w * elapsed_ns / HOUR
+        self.spent_wh += max(self._on_w - self._off_w, 0) * on_ns / HOUR
+
+    def affords(self, span_ns: int, now_ns: int) -> bool:
+        allowance_wh, days = self._allowance_wh, (now_ns - self.start_ns) / DAY
+        assert allowance_wh is not None
+        advance_wh = allowance_wh
+        if self.first_orbit_wh is not None:
+            advance_wh = self.first_orbit_wh + FIRST_ADVANCE * (allowance_wh - self.first_orbit_wh)
+        paid_wh = max(allowance_wh * days, advance_wh + (allowance_wh - advance_wh) * min(days, 1))
+        # What the rest of the first day costs with the receiver off is already spoken for.
+        idle_wh = self._off_w * 24 * max(1 - days, 0) * (advance_wh / (allowance_wh or 1))
+        return self.spent_wh + idle_wh + self._on_w * span_ns / HOUR <= paid_wh
+
+
+class Forecast:
+    """The covariance carried ahead through an outage, over as many cycles as that takes."""
+
+    def __init__(self, navigator: Navigator, error_bound_m: float) -> None:
+        self._navigator, self._sigma_m = navigator, error_bound_m / SIGMAS
+        self.begun = False
+        """Clear it to begin again from the present estimate."""
+        self.finished = False
+        """Whether the last `passes_bound` gave a final answer."""
+        self._reached_ns, self._passed = 0, False
+
+    def passes_bound(self, now_ns: int, span_ns: int) -> bool:
+        """Whether the error is known to pass the bound within a span."""
+        if not self.begun or (not self._passed and self._reached_ns < now_ns + span_ns):
+            self._reached_ns, self._passed = self._navigator.look_ahead(
+                span_ns, self._sigma_m, not self.begun
+            )
+            self.begun = True
+        self.finished = self._passed or self._reached_ns >= now_ns + span_ns
+        return self._passed and self._reached_ns <= now_ns + span_ns + FORECAST_STEP_NS
+
+
 class PowerPolicy:
     def __init__(
         self, settings: PolicySettings, sheet: DataSheet, navigator: Navigator, events: Events
     ) -> None:
+        self.account = EnergyAccount(settings.energy_allowance_wh_per_day, sheet)
         self._settings, self._sheet, self._navigator, self._events = settings, sheet, navigator, events
+        self._forecast, self._outdated = Forecast(navigator, settings.error_bound_m), False
         self.on = True
-        self.spent_wh = 0.0
-        self.start_ns = -1
         self._last_ns = self._switched_ns = self._charged_ns = self._repeat_ns = 0
-        self._tracked_ns = self._retry_ns = self._reached_ns = self._wasted_ns = 0
-        self._forecasting = self._passed = self._stale = False
-        self._on_w = max(sheet.acquiring_power_w, sheet.tracking_power_w)
-        self._start_wh: float | None = None
-        """What had been spent when there first was an orbit."""
+        self._tracked_ns = self._retry_ns = self._wasted_ns = 0
+
+    spent_wh = property(lambda self: self.account.spent_wh)
+    start_ns = property(lambda self: self.account.start_ns)
 
     def _lead_ns(self, off_ns: float) -> int:
         table = self._sheet.acquisition
@@ -56,74 +105,54 @@ class PowerPolicy:
             return ns(self._settings.min_on)
         return max(ns(max(LEAST_ON_S, LEAST_FIXES / self._sheet.rate_hz)), self._lead_ns(math.inf) // 16)
 
-    def _affords(self, span_ns: int, now_ns: int) -> bool:
-        allowance_wh, days = self._settings.energy_allowance_wh_per_day, (now_ns - self.start_ns) / DAY
-        if allowance_wh is None:
-            return True
-        advance_wh = allowance_wh
-        if self._start_wh is not None:
-            advance_wh = self._start_wh + FIRST_ADVANCE * (allowance_wh - self._start_wh)
-        paid_wh = max(allowance_wh * days, advance_wh + (allowance_wh - advance_wh) * min(days, 1))
-        # What the rest of the first day costs with the receiver off is already spoken for.
-        idle_wh = self._sheet.off_power_w * 24 * max(1 - days, 0) * (advance_wh / (allowance_wh or 1))
-        return self.spent_wh + idle_wh + self._on_w * span_ns / HOUR <= paid_wh
+    def _should_start(self, now_ns: int) -> bool:
+        lead_ns = self._lead_ns(now_ns - self._switched_ns + self._lead_ns(0))
+        bound_is_near = self._forecast.passes_bound(now_ns, lead_ns)
+        # New measurements call for a new forecast, but only once this one has given its answer.
+        self._outdated |= self._navigator.updates > 0
+        if self._outdated and self._forecast.finished:
+            self._forecast.begun = self._outdated = False
+        return bound_is_near
 
-    def _charge(self, now_ns: int, heard: bool) -> None:
-        """A receiver that is heard after it was told to go off has been on all along."""
-        off_w = self._sheet.off_power_w
-        self.spent_wh += off_w * (now_ns - self._last_ns) / HOUR
-        if self.on or heard:
-            self.spent_wh += max(self._on_w - off_w, 0) * (now_ns - self._charged_ns) / HOUR
-            self._charged_ns = now_ns
-
-    def _passes_within(self, span_ns: int, now_ns: int) -> bool | None:
-        """Whether the error would pass the bound within a span. None while the forecast is under way."""
-        if not self._forecasting or (not self._passed and self._reached_ns < now_ns + span_ns):
-            sigma_m = self._settings.error_bound_m / SIGMAS
-            self._reached_ns, self._passed = self._navigator.look_ahead(
-                span_ns, sigma_m, not self._forecasting
-            )
-            self._forecasting = True
-        if self._passed:
-            return self._reached_ns <= now_ns + span_ns + 30 * SECOND
-        return False if self._reached_ns >= now_ns + span_ns else None
+    def _should_stop(self, now_ns: int) -> bool:
+        if self._tracked_ns < self._least_on_ns() or now_ns < self._retry_ns:
+            return False
+        rest_too_short = self._forecast.passes_bound(now_ns, self._lead_ns(LEAST_OFF_NS) + LEAST_OFF_NS)
+        if rest_too_short:
+            self._forecast.begun, self._retry_ns = False, now_ns + RETRY_NS
+        return self._forecast.finished and not rest_too_short
 
     def _wants_on(self, now_ns: int) -> bool:
         navigator = self._navigator
         if not navigator.has_solution or navigator.in_doubt or navigator.mode == "recovering":
-            self._forecasting = False
+            self._forecast.begun = False
             return navigator.mode != "recovering" or self.on
-        if not self.on:
-            passes = self._passes_within(self._lead_ns(now_ns - self._switched_ns + self._lead_ns(0)), now_ns)
-            # New measurements call for a new forecast, but only once this one has given its answer.
-            self._stale |= navigator.updates > 0
-            if self._stale and passes is not None:
-                self._forecasting = self._stale = False
-            return bool(passes)
-        if self._tracked_ns < self._least_on_ns() or now_ns < self._retry_ns:
+        return not self._should_stop(now_ns) if self.on else self._should_start(now_ns)
+
+    def _has_credit(self, now_ns: int, elapsed_ns: int) -> bool:
+        """To go on for another cycle, or to begin a whole window."""
+        if self._settings.energy_allowance_wh_per_day is None:
             return True
-        passes = self._passes_within(self._lead_ns(LEAST_OFF_NS) + LEAST_OFF_NS, now_ns)
-        if passes:
-            self._forecasting, self._retry_ns = False, now_ns + RETRY_NS
-        return passes is not False
+        window_ns = max(self._lead_ns(math.inf) + self._least_on_ns(), 2 * self._wasted_ns)
+        return self.account.affords((elapsed_ns if self.on else window_ns) + MARGIN_NS, now_ns)
 
     def decide(self, now_ns: int, heard: bool) -> Power | None:
         """The command to send after a cycle, if any. `heard` says that the receiver sent something in it."""
         if not self._last_ns:
             self._last_ns = self._switched_ns = self._charged_ns = now_ns
-            self.start_ns = now_ns if self.start_ns < 0 else self.start_ns
-        self._charge(now_ns, heard)
-        elapsed_ns, self._last_ns = now_ns - self._last_ns, now_ns
+            self.account.start_ns = now_ns if self.account.start_ns < 0 else self.account.start_ns
+        elapsed_ns, self._last_ns, on_ns = now_ns - self._last_ns, now_ns, 0
+        if self.on or heard:  # one that is heard after it was told to go off has been on all along
+            on_ns, self._charged_ns = now_ns - self._charged_ns, now_ns
+        self.account.charge(elapsed_ns, on_ns)
         if heard:
             self._tracked_ns += max(ns(1 / self._sheet.rate_hz), elapsed_ns)
-            if self._start_wh is None and self._navigator.has_solution:
-                self._start_wh = self.spent_wh
+            if self.account.first_orbit_wh is None and self._navigator.has_solution:
+                self.account.first_orbit_wh = self.account.spent_wh
         wanted = self._wants_on(now_ns)
-        if wanted and self._settings.energy_allowance_wh_per_day is not None:
-            window_ns = max(self._lead_ns(math.inf) + self._least_on_ns(), 2 * self._wasted_ns)
-            if not self._affords(elapsed_ns + MARGIN_NS if self.on else window_ns + MARGIN_NS, now_ns):
-                self._events.report("allowance", now_ns)
-                wanted = False
+        if wanted and not self._has_credit(now_ns, elapsed_ns):
+            self._events.report("allowance", now_ns)
+            wanted = False
         if wanted != self.on:
             self._switch(wanted, now_ns)
         elif now_ns < self._repeat_ns and (self.on or not heard):
@@ -136,4 +165,4 @@ class PowerPolicy:
             # A cold start that ran out of credit is tried again with twice as much.
             self._wasted_ns = 0 if self._navigator.has_solution else now_ns - self._switched_ns
         self.on, self._switched_ns, self._charged_ns = on, now_ns, now_ns
-        self._tracked_ns, self._forecasting = 0, False
+        self._tracked_ns, self._forecast.begun = 0, False

@@ -12,6 +12,8 @@ MAX_MESSAGE_BYTES = 65_536
 
 _CONTROL = re.compile(rb"\xa4type(?:\xa4(tick|done)|\xa3(bye)|\xa5(hello)|\xa7(welcome|command))")
 
+Item = bytes | Message
+"""A message, or its bytes on the wire."""
 Reason = Literal["oversized", "malformed", "wrong_version", "non_finite", "invalid"]
 
 
@@ -59,3 +61,11 @@ def decode(frame: bytes) -> Message:
         reason: Reason = "non_finite" if problem["type"] == "finite_number" else "invalid"
         raise DecodeError(reason, f"{where:.100}: {problem['msg']}") from None
     return message
+
+
+def readable(item: Item) -> Message | None:
+    """The message, or None if its bytes are not one."""
+    try:
+        return decode(item) if isinstance(item, bytes) else item
+    except DecodeError:
+        return None

@@ -7,8 +7,9 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 
-# "module": "new module" takes its submodules along. "module:names": "[new module][:new name]" is for names.
+# A module takes its submodules along. After a colon come names; what is left out on the right is unchanged.
 MOVED = {
+    "navsvc.estimation.scatter": "navsvc.estimation.adaptation",
     "protocols.receivers.address": "protocols.address",
     "sim.analysis.report": "sim.report",
     "sim.report.words": "sim.words",
@@ -28,12 +29,17 @@ MOVED = {
     "sim.truth.settings": "sim.scenario.orbit",
     "navsvc.dynamics.field:MAX_DEGREE": "navsvc.settings",
     "navsvc.dynamics.frames:WGS84_FLATTENING WGS84_RADIUS_M": "protocols.constants",
+    "navsvc.estimation.cycle:CHALLENGE_UPDATES REFUSALS_TO_WIDEN": ":CANDIDATE_UPDATES REFUSALS_TO_INFLATE",
+    "navsvc.estimation.measurements:MOST_STRAIN STRAIN_TIME_S": ":RANGE_BIAS_CAP RANGE_BIAS_TIME_S",
+    "navsvc.estimation.records:CHALLENGER": ":CANDIDATE",
+    "navsvc.estimation.recovery:DRIFT_OVER_GATE DRIFT_TIME_S": ":BIAS_OVER_GATE BIAS_TIME_S",
+    "navsvc.estimation.recovery:DRIFT_WEIGHT challenge": ":MEAN_WEIGHT feed_candidate",
+    "navsvc.estimation.recovery:clear_drift watch_drift": ":clear_innovation_means check_innovation_bias",
+    "navsvc.estimation.scatter:watch_scatter": ":adapt_noise",
     "protocols.links:GROUND_ADDRESS": "protocols.address",
     "sim.formats.plausibility:MU_M3PS2": ":EGM2008_MU_M3PS2",
-    "sim.formats.rinex_nav:EARTH_RATE_RADPS": ":GPS_EARTH_RATE_RADPS",
-    "sim.formats.rinex_nav:GM_M3PS2": ":GPS_MU_M3PS2",
-    "sim.receiver.constellation:EARTH_RATE_RADPS": ":GPS_EARTH_RATE_RADPS",
-    "sim.receiver.constellation:GM_M3PS2": ":GPS_MU_M3PS2",
+    "sim.formats.rinex_nav:EARTH_RATE_RADPS GM_M3PS2": ":GPS_EARTH_RATE_RADPS GPS_MU_M3PS2",
+    "sim.receiver.constellation:EARTH_RATE_RADPS GM_M3PS2": ":GPS_EARTH_RATE_RADPS GPS_MU_M3PS2",
     "sim.receiver.schedule:GM_M3PS2": ":EARTH_MU_M3PS2",
     "sim.studies.published.tudelft:SPIN_RADPS": ":EARTH_SPIN_RADPS",
     "sim.analysis.budget:BudgetSettings Limit": "sim.scenario.budget",
@@ -47,18 +53,18 @@ def _module_now(name: str) -> str:
     return MOVED[old] + name.removeprefix(old) if old else name
 
 
-_NAMES: dict[str, dict[str, str]] = {}
-for _old, _new in MOVED.items():
-    _module, _, _names = _old.partition(":")
-    for _name in _names.split():
-        _NAMES.setdefault(_module_now(_module), {})[_name] = _new
+_NAMES: dict[str, dict[str, tuple[str, str]]] = {}
+for _entry in MOVED.items():
+    (_module, _, _names), (_new_module, _, _new_names) = (side.partition(":") for side in _entry)
+    for _name, _new_name in zip(_names.split(), (_new_names or _names).split(), strict=True):
+        _NAMES.setdefault(_module_now(_module), {})[_name] = _new_module or _module, _new_name
 
 
 def _look_up(module: str, name: str) -> object:
     if name not in _NAMES[module]:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    new_module, _, new_name = _NAMES[module][name].partition(":")
-    return getattr(import_module(new_module or module), new_name or name)
+    new_module, new_name = _NAMES[module][name]
+    return getattr(import_module(new_module), new_name)
 
 
 class _Loader(SourceFileLoader):

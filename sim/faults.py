@@ -8,15 +8,14 @@ from itertools import count
 from typing import Generic, Literal, TypeVar
 
 from protocols import codec
+from protocols.codec import Item
 from protocols.gpstime import LATEST_NS, ns
-from protocols.messages import Fix, Message, Ranges, Vector
+from protocols.messages import Fix, Ranges, Vector
 from sim.scenario.harness import CONTENT_FAULTS, LINK_FAULTS, Fault
 
 REORDER_DELAY_S = 2.5
 SMALLEST_OUTLIER_M = 100.0
 
-Item = bytes | Message
-"""A message, or its bytes on the wire."""
 T = TypeVar("T")
 
 
@@ -59,12 +58,10 @@ def _activate(faults: Sequence[Fault], kinds: tuple[str, ...], start_ns: int, se
 
 def _corrupted(item: Item, rng: random.Random) -> bytes:
     """One bit flipped. The stamps are cleared first, so that the same bit is struck in every time mode."""
-    try:
-        message = codec.decode(item) if isinstance(item, bytes) else item
-        frame = bytearray(codec.encode(message.model_copy(update={"seq": 0, "sent_ns": 0})))
-    except codec.DecodeError:
+    if not (message := codec.readable(item)):
         assert isinstance(item, bytes)
         return item
+    frame = bytearray(codec.encode(message.model_copy(update={"seq": 0, "sent_ns": 0})))
     frame[rng.randrange(len(frame))] ^= 1 << rng.randrange(8)
     return bytes(frame)
 

@@ -41,11 +41,8 @@ def load_forces(
     forces["atmosphere"] = perturbations.harris_priester_table()
     forces["cd_area_per_mass"] = model.drag * craft.drag_coefficient * craft.area_to_mass_m2pkg
     forces["cr_area_per_mass"] = model.radiation * craft.radiation_coefficient * craft.area_to_mass_m2pkg
-    forces["inertial"], forces["sun_moon"], forces["solid_tides"] = (
-        inertial,
-        model.sun_moon,
-        model.solid_tides,
-    )
+    forces["inertial"] = inertial
+    forces["sun_moon"], forces["solid_tides"] = model.sun_moon, model.solid_tides
 
 
 @inner
@@ -79,10 +76,8 @@ def acceleration(
     if forces.inertial:
         total, drag, axes = unrotate(rotation, total), unrotate(rotation, drag), orbit_axes(r, v)
     else:
-        total, axes = (
-            plus(total, 1.0, frame_acceleration(spin, r, v)),
-            orbit_axes(r, plus(v, 1.0, cross(spin, r))),
-        )
+        total = plus(total, 1.0, frame_acceleration(spin, r, v))
+        axes = orbit_axes(r, plus(v, 1.0, cross(spin, r)))
     return plus(plus(total, drag_scale, drag), 1.0, unrotate(axes, push)), drag, axes
 
 

@@ -1,4 +1,9 @@
-"""One cycle of the navigator: admit what arrived, fuse it in time order, predict to now, publish.
+"""One cycle of the navigator.
+
+1. Admit the new measurements to the history, in time order. A late one rewinds the estimate (history.py).
+2. For each in turn: predict to its time, update, and keep the update if it passes the gate (`_judge`).
+3. Predict to now, and publish the solution.
+4. Free the history that no measurement can still go back to.
 
 Every loop is bounded by a cap or by the size of a table. What does not fit waits for the next cycle.
 """
@@ -7,8 +12,9 @@ import math
 
 from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.vectors import load, store
+from navsvc.estimation.adaptation import adapt_noise
 from navsvc.estimation.history import admit, forget_past, mark, remove, retire, slot_at
-from navsvc.estimation.kalman import advance, copy, sane
+from navsvc.estimation.kalman import advance, copy, sane, trace
 from navsvc.estimation.measurements import fixed_state, fuse_fix, fuse_observations
 from navsvc.estimation.records import (
     ACCEPTED,
@@ -17,6 +23,7 @@ from navsvc.estimation.records import (
     FIX,
     GATED,
     INITIALISING,
+    ORBIT,
     RECOVERING,
     RESET,
     STARTING,
@@ -24,18 +31,26 @@ from navsvc.estimation.records import (
     TRACKING,
     TRACKING_MODE,
     UPLOAD,
+    R,
+    V,
 )
-from navsvc.estimation.recovery import CONVINCED, WAITING, begin_fixed, challenge, clear_drift, watch_drift
-from navsvc.estimation.scatter import watch_scatter
+from navsvc.estimation.recovery import (
+    CONVINCED,
+    WAITING,
+    begin_fixed,
+    check_innovation_bias,
+    clear_innovation_means,
+    feed_candidate,
+)
 from navsvc.jit import Record, inner, kernel
 from protocols.gpstime import SECOND
 
-CHALLENGE_UPDATES = 3
+CANDIDATE_UPDATES = 3
 CLEAR_TEST_RATIO = 4.0
 SETTLING_FIXES = 10
 REFUSALS_TO_DEGRADE = 3
-# Ranges and sightings that give no fix cannot feed the challenger, so refusing them widens the estimate.
-REFUSALS_TO_WIDEN = 5
+# Ranges and sightings that give no fix cannot feed the candidate, so refusing them inflates the covariance.
+REFUSALS_TO_INFLATE = 5
 FIXES_TO_DOUBT = 3
 FORECAST_STEP_NS = 30 * SECOND
 HAS_SOLUTION = 8
@@ -60,8 +75,8 @@ def _take_over(nav: Record) -> None:
         nav.report_count += 1
         remove(nav, 0)
     nav.settling = SETTLING_FIXES if nav.started else 0
-    nav.started, nav.cursor, nav.refusals, nav.challenger.fixes = True, 0, 0, 0
-    clear_drift(nav)
+    nav.started, nav.cursor, nav.refusals, nav.candidate.fixes = True, 0, 0, 0
+    clear_innovation_means(nav)
 
 
 @inner
@@ -79,58 +94,82 @@ def _fuse(nav: Record, slot: Record, report: Record) -> bool:
     if measurement.kind == FIX:
         passed = fuse_fix(model, slot.after, measurement, report)
     else:
-        beyond_cap = (1 << measurement.count) - (
-            1 << min(measurement.count, nav.max_updates - CHALLENGE_UPDATES)
-        )
+        within_cap = min(measurement.count, nav.max_updates - CANDIDATE_UPDATES)
+        beyond_cap = (1 << measurement.count) - (1 << within_cap)
         passed = fuse_observations(model, slot.after, measurement, report, slot.refused | beyond_cap)
-    return (passed or not slot.fresh) and sane(slot.after)
+    return (passed or not slot.pending) and sane(slot.after)
 
 
 @inner
 def _keep(nav: Record, slot: Record) -> None:
     """Move past a slot, whose estimate becomes `work`."""
     for i in range(3):
-        slot.after.p[i, i] += slot.widen_m**2
-        slot.after.p[i + 3, i + 3] += slot.widen_mps**2
+        slot.after.p[i, i] += slot.inflation_m**2
+        slot.after.p[V + i, V + i] += slot.inflation_mps**2
     copy(nav.model, slot.after, nav.work)
     nav.cursor += 1
 
 
 @inner
+def _accept(nav: Record, slot: Record, report: Record) -> None:
+    slot.refused = report.refused
+    nav.support, nav.refusals, nav.candidate.fixes = nav.support + 1, 0, 0
+    nav.settling = max(nav.settling - 1, 0)
+    if report.kind == FIX:
+        adapt_noise(nav, report)
+    if report.kind != TRACKING:
+        check_innovation_bias(nav, slot, report)
+
+
+@inner
+def _refuse(nav: Record, slot: Record, report: Record, step_limit: int) -> bool:
+    """Count a refusal, and see whether the estimate is what is wrong. False if the candidate must wait."""
+    measurement = slot.measurement
+    if nav.refusals == 0:
+        nav.doubt_since_ns = measurement.time_ns
+    if measurement.fix_size:
+        clearly_off = report.test_ratio > CLEAR_TEST_RATIO
+        outcome = feed_candidate(nav, measurement, clearly_off, step_limit, nav.reports[nav.report_count + 1])
+        if outcome == WAITING:
+            return False
+        if outcome == CONVINCED:
+            report.verdict, nav.support = RESET if nav.started else STARTING, nav.candidate.fixes
+            copy(nav.model, nav.candidate.estimate, slot.after)
+    elif nav.started and nav.refusals >= REFUSALS_TO_INFLATE and not nav.candidate.fixes:
+        slot.inflation_m, slot.inflation_mps = (
+            math.sqrt(trace(nav.work.p, R)),
+            math.sqrt(trace(nav.work.p, V)),
+        )
+    nav.refusals += 1
+    return True
+
+
+@inner
 def _judge(nav: Record, slot: Record, now_ns: int, step_limit: int) -> bool:
-    """Decide on a new measurement. False if that must wait for the next cycle."""
+    """Decide on a new measurement. It has one of six outcomes.
+
+    With an estimate:
+      1. ACCEPTED: it passes the gate, and its update is kept.
+      2. GATED: it fails, and the estimate stays. It goes to the candidate filter (recovery.py).
+      3. RESET: it fails, but convinces the candidate, which replaces the estimate.
+    Without one:
+      4. STARTING: it convinces the candidate, which becomes the first estimate.
+      5. It leaves the history: STARTING if it fed the candidate, GATED if it holds no position to feed.
+    Either way:
+      6. No verdict yet, and False is returned: the candidate needs the steps of a later cycle to reach it.
+    """
     model, measurement = nav.model, slot.measurement
-    report, started, model.strained = _open_report(nav, measurement), nav.started, False
-    report.verdict = ACCEPTED if started and _fuse(nav, slot, report) else GATED
+    report, model.inflated = _open_report(nav, measurement), False
+    report.verdict = ACCEPTED if nav.started and _fuse(nav, slot, report) else GATED
     if report.verdict == ACCEPTED:
-        slot.refused = report.refused
-        nav.support, nav.refusals, nav.challenger.fixes = nav.support + 1, 0, 0
-        nav.settling = max(nav.settling - 1, 0)
-        if measurement.kind == FIX:
-            watch_scatter(nav, report)
-        if measurement.kind != TRACKING:
-            watch_drift(nav, slot, report)
-    else:
-        if nav.refusals == 0:
-            nav.doubt_since_ns = measurement.time_ns
-        if measurement.fix_size:
-            clearly_off = report.test_ratio > CLEAR_TEST_RATIO
-            outcome = challenge(nav, measurement, clearly_off, step_limit, nav.reports[nav.report_count + 1])
-            if outcome == WAITING:
-                return False
-            if outcome == CONVINCED:
-                report.verdict, nav.support = RESET if started else STARTING, nav.challenger.fixes
-                copy(model, nav.challenger.estimate, slot.after)
-        elif started and nav.refusals >= REFUSALS_TO_WIDEN and not nav.challenger.fixes:
-            p = nav.work.p
-            slot.widen_m = math.sqrt(p[0, 0] + p[1, 1] + p[2, 2])
-            slot.widen_mps = math.sqrt(p[3, 3] + p[4, 4] + p[5, 5])
-        nav.refusals += 1
+        _accept(nav, slot, report)
+    elif not _refuse(nav, slot, report, step_limit):
+        return False
     nav.heard_ns = now_ns
     nav.report_count += 1
-    if slot.widen_m > 0 or (model.strained and report.verdict == ACCEPTED):
-        nav.widenings, nav.settling = nav.widenings + 1, SETTLING_FIXES
-    if report.verdict == GATED and not started:
+    if slot.inflation_m > 0 or (model.inflated and report.verdict == ACCEPTED):
+        nav.inflations, nav.settling = nav.inflations + 1, SETTLING_FIXES
+    if report.verdict == GATED and not nav.started:
         report.verdict = STARTING if measurement.fix_size else GATED
         remove(nav, 0)
         return True
@@ -141,7 +180,7 @@ def _judge(nav: Record, slot: Record, now_ns: int, step_limit: int) -> bool:
     if report.verdict in (RESET, STARTING):
         nav.work.time_ns = measurement.time_ns
         _take_over(nav)
-    slot.fresh = False
+    slot.pending = False
     _keep(nav, slot)
     return True
 
@@ -155,16 +194,14 @@ def _work_through(nav: Record, now_ns: int, step_limit: int) -> bool:
         measurement = slot.measurement
         if measurement.time_ns > now_ns:
             break
-        if (
-            model.updates + min(max(measurement.count, 1) + CHALLENGE_UPDATES, nav.max_updates)
-            > nav.max_updates
-        ):
+        needed = min(max(measurement.count, 1) + CANDIDATE_UPDATES, nav.max_updates)
+        if model.updates + needed > nav.max_updates:
             return False
         if nav.started and not advance(model, nav.work, measurement.time_ns, step_limit):
             if sane(nav.work):
                 return False
             _lose(nav)
-        elif slot.fresh:
+        elif slot.pending:
             if not _judge(nav, slot, now_ns, step_limit):
                 return False
         else:
@@ -176,24 +213,25 @@ def _work_through(nav: Record, now_ns: int, step_limit: int) -> bool:
 
 @inner
 def publish(nav: Record, estimate: Record, doubted: bool) -> None:
-    """Write the Earth-fixed solution. In doubt, its covariance also spans the gap to the challenger."""
-    model, square = nav.model, nav.model.square
+    """Write the Earth-fixed solution. In doubt, its covariance also spans the gap to the candidate."""
+    model, vector, matrix = nav.model, nav.model.scratch_vector, nav.model.scratch_matrix
     earth = earth_at(model.table, estimate.time_ns)
     r, v = fixed_state(model, earth, estimate.x)
-    store(nav.solution, 0, r)
-    store(nav.solution, 3, v)
-    gap, rival = model.gain, nav.challenger.estimate
-    for i in range(6):
+    store(nav.solution, R, r)
+    store(nav.solution, V, v)
+    gap, rival = nav.disagreement, nav.candidate.estimate
+    for i in range(ORBIT):
         gap[i] = rival.x[i] - estimate.x[i] if doubted else 0.0
-    for i in range(6):
-        for j in range(6):
-            model.h[j] = estimate.p[i, j] * (1 + 1e-12 * (i == j)) + gap[i] * gap[j] * (1 + 1e-6 * (i == j))
-        r, v = fixed_state(model, earth, model.h)
+    # T P T', where T turns a state into the Earth-fixed frame: first on each column, then on each row.
+    for i in range(ORBIT):
+        for j in range(ORBIT):
+            vector[j] = estimate.p[i, j] * (1 + 1e-12 * (i == j)) + gap[i] * gap[j] * (1 + 1e-6 * (i == j))
+        r, v = fixed_state(model, earth, vector)
         for j in range(3):
-            square[j, i], square[j + 3, i] = r[j], v[j]
-    at = 6
-    for i in range(6):
-        row = fixed_state(model, earth, square[i])
+            matrix[j, i], matrix[V + j, i] = r[j], v[j]
+    at = ORBIT
+    for i in range(ORBIT):
+        row = fixed_state(model, earth, matrix[i])
         for j in range(i + 1):
             nav.solution[at + j] = row[j // 3][j % 3]
         at += i + 1
@@ -209,23 +247,44 @@ def _mode(nav: Record, now_ns: int, doubted: bool) -> int:
     return RECOVERING if nav.settling else TRACKING_MODE
 
 
+@inner
+def _solve(nav: Record, now_ns: int, caught_up: bool) -> int:
+    """Predict to now and publish, if the steps left reach that far. With a backlog, on a copy."""
+    model, current, rival = nav.model, nav.work, nav.candidate.estimate
+    if not caught_up:
+        current = nav.spare
+        copy(model, nav.work, current)
+    in_reach = caught_up or now_ns - current.time_ns <= (nav.max_steps - model.steps) * model.max_step_ns
+    reached = in_reach and advance(model, current, now_ns, nav.max_steps)
+    if not sane(current):
+        _lose(nav)
+        return INITIALISING
+    if not reached:
+        return RECOVERING
+    if caught_up:
+        mark(nav)
+    contested = caught_up and nav.candidate.fixes >= FIXES_TO_DOUBT
+    doubted = contested and advance(model, rival, now_ns, nav.max_steps) and sane(rival)
+    publish(nav, current, doubted)
+    return _mode(nav, now_ns, doubted) + HAS_SOLUTION
+
+
 @kernel
 def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
     """Run the cycle at `now_ns` on the first `arrivals` of the intake. Returns the mode."""
     nav = memory[0]
-    model, challenger = nav.model, nav.challenger
-    model.steps = model.updates = nav.report_count = nav.fix_sent_ns = nav.widenings = nav.losses = 0
+    model = nav.model
+    model.steps = model.updates = nav.report_count = nav.fix_sent_ns = nav.inflations = nav.losses = 0
     if nav.started and now_ns - nav.work.time_ns > nav.max_gap_ns:
         _lose(nav)
     if nav.reset:
         _lose(nav)
-        nav.reset, nav.losses, challenger.fixes = False, 0, 0
-    for k in range(arrivals):
+        nav.reset, nav.losses, nav.candidate.fixes = False, 0, 0
+    for k in range(arrivals):  # 1.
         new = nav.intake[k]
         if new.kind == UPLOAD:
-            begin_fixed(
-                model, nav.work, new.time_ns, load(new.fix, 0), load(new.fix, 3), new.sigma[0], new.sigma[3]
-            )
+            r, v = load(new.fix, R), load(new.fix, V)
+            begin_fixed(model, nav.work, new.time_ns, r, v, new.sigma[R], new.sigma[V])
             _take_over(nav)
             nav.support, nav.used_ns = 0, 0
             mark(nav)
@@ -234,30 +293,10 @@ def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
         if verdict != ACCEPTED:
             _open_report(nav, new).verdict = verdict
             nav.report_count += 1
-    # A quarter of the steps is held back, so that a backlog cannot keep the solution from being published.
+    # 2. A quarter of the steps is held back, so that a backlog cannot keep a solution from being published.
     caught_up = _work_through(nav, now_ns, nav.max_steps - nav.max_steps // 4)
-    result, current = INITIALISING, nav.work
-    if nav.started:
-        if not caught_up:
-            current = nav.spare
-            copy(model, nav.work, current)
-        in_reach = caught_up or now_ns - current.time_ns <= (nav.max_steps - model.steps) * model.max_step_ns
-        reached = in_reach and advance(model, current, now_ns, nav.max_steps)
-        if not sane(current):
-            _lose(nav)
-        elif not reached:
-            result = RECOVERING
-        else:
-            doubted = False
-            if caught_up:
-                mark(nav)
-                if challenger.fixes >= FIXES_TO_DOUBT:
-                    doubted = advance(model, challenger.estimate, now_ns, nav.max_steps) and sane(
-                        challenger.estimate
-                    )
-            publish(nav, current, doubted)
-            result = _mode(nav, now_ns, doubted) + HAS_SOLUTION
-    retire(nav, now_ns - nav.max_age_ns)
+    result = _solve(nav, now_ns, caught_up) if nav.started else INITIALISING  # 3.
+    retire(nav, now_ns - nav.max_age_ns)  # 4.
     nav.steps, nav.updates, nav.backlog = model.steps, model.updates, nav.count - nav.cursor
     return result
 
@@ -274,8 +313,8 @@ def forecast(memory: Record, restart: bool, to_ns: int, variance_m2: float) -> b
         copy(model, nav.work, ahead)
     degree, max_step_ns = model.forces.gravity.degree, model.max_step_ns
     model.forces.gravity.degree, model.max_step_ns = min(degree, 2), FORECAST_STEP_NS
-    while ahead.time_ns < to_ns and p[0, 0] + p[1, 1] + p[2, 2] <= variance_m2:
+    while ahead.time_ns < to_ns and trace(p, R) <= variance_m2:
         if not advance(model, ahead, ahead.time_ns + FORECAST_STEP_NS, nav.max_steps):
             break
     model.forces.gravity.degree, model.max_step_ns, nav.steps = degree, max_step_ns, model.steps
-    return not (sane(ahead) and p[0, 0] + p[1, 1] + p[2, 2] <= variance_m2)
+    return not (sane(ahead) and trace(p, R) <= variance_m2)

@@ -7,6 +7,7 @@ the first slot is the oldest state that the filter can go back to.
 """
 
 from navsvc.dynamics.vectors import load, norm
+from navsvc.estimation.adaptation import rescale
 from navsvc.estimation.kalman import copy, in_orbit
 from navsvc.estimation.measurements import remove_velocity_latency
 from navsvc.estimation.records import (
@@ -18,12 +19,14 @@ from navsvc.estimation.records import (
     MAX_SLOTS,
     NOT_IN_ORBIT,
     OBSERVATION,
+    ORBIT,
     OVERLOAD,
     TOO_OLD,
     TRACKING,
     VALUE,
+    R,
+    V,
 )
-from navsvc.estimation.scatter import rescale
 from navsvc.jit import Record, inner
 from protocols.gpstime import SECOND
 
@@ -42,7 +45,7 @@ def slot_at(nav: Record, position: int) -> Record:
 def copy_measurement(source: Record, target: Record) -> None:
     target.kind, target.time_ns, target.sent_ns = source.kind, source.time_ns, source.sent_ns
     target.fix_size, target.count = source.fix_size, source.count
-    for i in range(6):
+    for i in range(ORBIT):
         target.fix[i], target.sigma[i] = source.fix[i], source.sigma[i]
     for i in range(source.count):
         for j in range(OBSERVATION):
@@ -67,8 +70,8 @@ def _insert(nav: Record, position: int) -> Record:
     nav.order[position] = taken
     nav.count += 1
     slot = nav.slots[taken]
-    slot.fresh = slot.fused = slot.noted = False
-    slot.refused, slot.widen_m, slot.widen_mps = 0, 0.0, 0.0
+    slot.pending = slot.fused = slot.noted = False
+    slot.refused, slot.inflation_m, slot.inflation_mps = 0, 0.0, 0.0
     return slot
 
 
@@ -96,14 +99,14 @@ def retire(nav: Record, before_ns: int) -> None:
 def forget_past(nav: Record) -> None:
     """Drop all but the measurements still to be judged: the estimate that they led to is gone."""
     for position in range(nav.count - 1, -1, -1):
-        if not slot_at(nav, position).fresh:
+        if not slot_at(nav, position).pending:
             remove(nav, position)
 
 
 @inner
 def _plausible(fix: Record) -> bool:
-    hovering = norm(load(fix.fix, 3)) < LOWEST_SPEED_MPS and norm(load(fix.fix, 0)) < LOW_ORBIT_RADIUS_M
-    return in_orbit(fix.fix) and not (hovering and fix.fix_size == 6)
+    hovering = norm(load(fix.fix, V)) < LOWEST_SPEED_MPS and norm(load(fix.fix, R)) < LOW_ORBIT_RADIUS_M
+    return in_orbit(fix.fix) and not (hovering and fix.fix_size == ORBIT)
 
 
 @inner
@@ -129,21 +132,21 @@ def admit(nav: Record, new: Record, now_ns: int) -> int:
         slot = slot_at(nav, twin)
         if slot.measurement.time_ns < new.time_ns:
             break
-        if _same_source(slot.measurement, new) and (slot.fresh or slot.fused):
+        if _same_source(slot.measurement, new) and (slot.pending or slot.fused):
             return DUPLICATE
     if nav.count - nav.cursor >= 2 * nav.max_updates or nav.count == MAX_SLOTS:
         return OVERLOAD
-    if new.kind == FIX and new.fix_size == 6 and new.velocity_latency_s > 0:
+    if new.kind == FIX and new.fix_size == ORBIT and new.velocity_latency_s > 0:
         remove_velocity_latency(nav.model, new)
     if nav.started and (position < nav.cursor or new.time_ns < nav.work.time_ns):
         nav.cursor = min(nav.cursor, position)
         copy(nav.model, slot_at(nav, nav.cursor - 1).after, nav.work)
         for later in range(nav.count - 1, position - 1, -1):
-            if not (slot_at(nav, later).fresh or slot_at(nav, later).fused):
+            if not (slot_at(nav, later).pending or slot_at(nav, later).fused):
                 remove(nav, later)
     if new.kind == FIX:
         rescale(nav, new)
     slot = _insert(nav, position)
-    slot.fresh = True
+    slot.pending = True
     copy_measurement(new, slot.measurement)
     return ACCEPTED

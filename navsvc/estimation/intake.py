@@ -1,7 +1,6 @@
 """Measurement messages, written into the kernels' records with the noise that the filter gives them."""
 
 import math
-import struct
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from navsvc.dynamics.vectors import ZERO
 from navsvc.estimation.model import either
 from navsvc.estimation.records import FIX, MEASUREMENT, RANGES, SIGMA, SOURCE_CLOCK, TRACKING, UPLOAD, VALUE
 from navsvc.jit import Record
+from navsvc.layout import POSITION, VELOCITY, packer
 from navsvc.settings import FlightConfig
 from protocols.constants import EARTH_SPIN_RADPS, L1_HZ, L2_HZ, LIGHT_MPS
 from protocols.messages import QUANTITIES, Command, Fix, Ranges, Tracking
@@ -20,7 +20,7 @@ LEAST_SIGMA_MPS = 1e-4
 _L1_WEIGHT = L1_HZ**2 / (L1_HZ**2 - L2_HZ**2)
 _IONOSPHERE_FREE_NOISE = math.hypot(_L1_WEIGHT, _L1_WEIGHT - 1)
 _ORBITAL_SPEED_MPS = 7700.0
-_HEAD = struct.Struct("5q13d")  # a MEASUREMENT up to its observations
+_pack_head = packer(MEASUREMENT, "kind time_ns sent_ns fix_size count velocity_latency_s fix sigma").pack_into
 
 
 def _at_least(sigmas: tuple[float, ...], least: float) -> tuple[float, ...]:
@@ -32,42 +32,29 @@ class Intake:
         self.records = records
         self._bytes = memoryview(records.view(np.uint8))
         self._settings, self._sheet = settings, sheet = config.filter, config.data_sheet
-        self._sigma_m = (max(either(settings.position_sigma_m, sheet.position_sigma_m), LEAST_SIGMA_M),) * 3
-        self._sigma_mps = (
-            max(either(settings.velocity_sigma_mps, sheet.velocity_sigma_mps), LEAST_SIGMA_MPS),
-        ) * 3
-        # The challenger takes point solutions as independent, but their correlated error does not average.
+        sigma_m = either(settings.position_sigma_m, sheet.position_sigma_m)
+        sigma_mps = either(settings.velocity_sigma_mps, sheet.velocity_sigma_mps)
+        self._sigma_m = _at_least((sigma_m,) * 3, LEAST_SIGMA_M)
+        self._sigma_mps = _at_least((sigma_mps,) * 3, LEAST_SIGMA_MPS)
+        # The candidate takes point solutions as independent, but their correlated error does not average.
         share = either(settings.correlated_fraction, sheet.correlated_fraction)
         self._point_growth = math.sqrt(1 + share * settings.reset_after * sheet.rate_hz)
 
     def _write(self, at: int, *head: float) -> None:
-        _HEAD.pack_into(self._bytes, at * MEASUREMENT.itemsize, *head)
+        _pack_head(self._bytes, at * MEASUREMENT.itemsize, *head)
 
     def fix(self, at: int, fix: Fix) -> None:
+        """A sigma in the filter's settings comes first, then the fix's own, then the data sheet's."""
         settings, sigma_m, sigma_mps = self._settings, self._sigma_m, self._sigma_mps
-        reported_m, reported_mps = fix.position_sigma_m, fix.velocity_sigma_mps
+        if fix.position_sigma_m and not settings.position_sigma_m:
+            sigma_m = _at_least(fix.position_sigma_m, LEAST_SIGMA_M)
+        if fix.velocity_sigma_mps and not settings.velocity_sigma_mps:
+            sigma_mps = _at_least(fix.velocity_sigma_mps, LEAST_SIGMA_MPS)
         velocity = fix.velocity_mps if settings.use_velocity else None
-        _HEAD.pack_into(
-            self._bytes,
-            at * MEASUREMENT.itemsize,
-            FIX,
-            fix.time_ns,
-            fix.sent_ns,
-            6 if velocity else 3,
-            0,
-            fix.velocity_latency_s,
-            *fix.position_m,
-            *(velocity or ZERO),
-            *(
-                _at_least(reported_m, LEAST_SIGMA_M)
-                if reported_m and not settings.position_sigma_m
-                else sigma_m
-            ),
-            *(
-                _at_least(reported_mps, LEAST_SIGMA_MPS)
-                if reported_mps and not settings.velocity_sigma_mps
-                else sigma_mps
-            ),
+        values = fix.position_m + (velocity or ZERO) + sigma_m + sigma_mps
+        size, offset = 6 if velocity else 3, at * MEASUREMENT.itemsize
+        _pack_head(
+            self._bytes, offset, FIX, fix.time_ns, fix.sent_ns, size, 0, fix.velocity_latency_s, *values
         )
 
     def upload(self, at: int, command: Command) -> None:
@@ -92,16 +79,8 @@ class Intake:
             if one.range_l2_m is not None and settings.ionosphere_free:
                 value = one.range_l2_m + _L1_WEIGHT * (one.range_m - one.range_l2_m)
                 noise *= _IONOSPHERE_FREE_NOISE
-            rows.append(
-                (
-                    *one.position_m,
-                    *one.velocity_mps,
-                    value,
-                    either(settings.range_sigma_m, noise),
-                    one.clock_s,
-                    one.prn,
-                )
-            )
+            noise = either(settings.range_sigma_m, noise)
+            rows.append((*one.position_m, *one.velocity_mps, value, noise, one.clock_s, one.prn))
         observations = self.records["observations"][at, : len(rows)]
         observations[:] = rows
         point = self._point_solution(observations) if solve and len(rows) >= 4 else None
@@ -113,7 +92,7 @@ class Intake:
 
     def _point_solution(self, rows: Floats) -> tuple[list[float], list[float]] | None:
         """Position and its sigmas by Gauss-Newton from the Earth's centre, or None if it does not settle."""
-        settings, sources, speeds = self._settings, rows[:, :3], rows[:, 3:6]
+        settings, sources, speeds = self._settings, rows[:, POSITION], rows[:, VELOCITY]
         ranges = rows[:, VALUE] + settings.satellite_clock * LIGHT_MPS * rows[:, SOURCE_CLOCK]
         ranges -= settings.relativity * 2 * (sources * speeds).sum(axis=1) / LIGHT_MPS
         drift = settings.light_time * speeds + settings.earth_rotation * np.cross(EARTH_SPIN_RADPS, sources)

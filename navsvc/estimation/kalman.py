@@ -1,9 +1,19 @@
-"""The Kalman filter's two steps.
+"""The extended Kalman filter's equations, for the state x and its covariance P.
 
-Prediction: P = F P F' + Q, where the orbit's rows of F come from the RK4 step and every other state
-decays by itself. Update: one scalar at a time, in Joseph's form, P = (I - k h) P (I - k h)' + k r k',
-done as two rank-one corrections. A linearised filter differs only in the orbit that it hands to the
-dynamics and the measurement models.
+`predict`, over one step:
+  1. Integrate the orbit and its variational equations by RK4, which gives the orbit's rows of F.
+  2. Propagate the other states, each a constant or a first-order Gauss-Markov process.
+  3. P = F P F'
+  4. P = P + Q
+
+`update`, for one scalar measurement with innovation y, partials h and variance r:
+  1. Innovation variance   s = h P h' + r
+  2. Gate                  stop if y^2 / s is too large
+  3. Gain                  k = P h' / s
+  4. State                 x = x + k y
+  5. Covariance            P = (I - k h) P (I - k h)' + k r k', Joseph's form, as two rank-one corrections
+
+A linearised filter differs only in the orbit that it hands to the dynamics and the measurement models.
 """
 
 import math
@@ -12,7 +22,7 @@ from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.lanes import WIDTH, add_scaled, load_lanes, set_scaled, spread, store_lanes
 from navsvc.dynamics.rk4 import DRAG_COLUMN, PUSH_COLUMN, rk4
 from navsvc.dynamics.vectors import ZERO, Vec, load, norm, plus
-from navsvc.estimation.records import HEIGHTS
+from navsvc.estimation.records import HEIGHTS, ORBIT, R, V
 from navsvc.jit import Record, inner
 from protocols.constants import WGS84_RADIUS_M
 
@@ -38,13 +48,20 @@ def copy(model: Record, source: Record, target: Record) -> None:
 @inner
 def in_orbit(state: Floats) -> bool:
     """False also for NaN."""
-    radius_fits = LOWEST_RADIUS_M < norm(load(state, 0)) < HIGHEST_RADIUS_M
-    return radius_fits and norm(load(state, 3)) < HIGHEST_SPEED_MPS
+    radius_fits = LOWEST_RADIUS_M < norm(load(state, R)) < HIGHEST_RADIUS_M
+    return radius_fits and norm(load(state, V)) < HIGHEST_SPEED_MPS
+
+
+@inner
+def trace(p: Floats, at: int) -> float:
+    """Of the position block or the velocity block."""
+    total: float = p[at, at] + p[at + 1, at + 1] + p[at + 2, at + 2]
+    return total
 
 
 @inner
 def sane(estimate: Record) -> bool:
-    return in_orbit(estimate.x) and estimate.p[0, 0] + estimate.p[1, 1] + estimate.p[2, 2] < 1e18
+    return in_orbit(estimate.x) and trace(estimate.p, R) < 1e18
 
 
 @inner
@@ -55,25 +72,26 @@ def symmetrise(p: Floats, size: int) -> None:
 
 
 @inner
-def _carry_covariance(model: Record, p: Floats, dt: float) -> None:
-    size, top, f = model.size, model.square, model.transition
+def _propagate_covariance(model: Record, p: Floats, dt: float) -> None:
+    """P = F P F'. Below the orbit's rows F is diagonal, but for the clock's drift."""
+    size, fp, f = model.size, model.scratch_matrix, model.transition
     for at in range(0, size, WIDTH):
-        for i in range(6):
+        for i in range(ORBIT):
             row = spread(0.0)
             for k in range(model.dynamic_size):
                 row = row + spread(f[i, k]) * load_lanes(p[k], at)
-            store_lanes(top[i], at, row)
-        for i in range(6, size):
+            store_lanes(fp[i], at, row)
+        for i in range(ORBIT, size):
             decayed = spread(model.decay[i]) * load_lanes(model.decay, at) * load_lanes(p[i], at)
             store_lanes(p[i], at, decayed)
-    for i in range(6):
+    for i in range(ORBIT):
         for j in range(i + 1):
             total = 0.0
             for k in range(model.dynamic_size):
-                total += top[i, k] * f[j, k]
+                total += fp[i, k] * f[j, k]
             p[i, j] = p[j, i] = total
-        for j in range(6, size):
-            p[i, j] = p[j, i] = top[i, j] * model.decay[j]
+        for j in range(ORBIT, size):
+            p[i, j] = p[j, i] = fp[i, j] * model.decay[j]
     clock = model.clock_at
     if clock:
         add_scaled(p[clock], dt, p[clock + 1], size)
@@ -82,16 +100,17 @@ def _carry_covariance(model: Record, p: Floats, dt: float) -> None:
 
 
 @inner
-def _add_noise(model: Record, estimate: Record, dt: float, thrust_noise: float) -> None:
+def _add_process_noise(model: Record, estimate: Record, dt: float, thrust_noise: float) -> None:
+    """P += Q: white acceleration on the orbit, then the driving noise of each other state."""
     p, span = estimate.p, abs(dt)
-    height_km = max(norm(load(estimate.x, 0)) - WGS84_RADIUS_M, 0.0) / 1e3
+    height_km = max(norm(load(estimate.x, R)) - WGS84_RADIUS_M, 0.0) / 1e3
     omitted = model.omitted_noise[int(math.sqrt(height_km)) if height_km < HEIGHTS**2 else HEIGHTS - 1]
     white, held = model.noise_scale * (model.acceleration_noise + omitted) + thrust_noise, model.held_noise
     for i in range(3):
         p[i, i] = p[i, i] * ROUNDING_MARGIN + span * (dt * dt * (white / 3 + held / 4) + model.position_noise)
-        p[i + 3, i + 3] = p[i + 3, i + 3] * ROUNDING_MARGIN + span * (white + held + model.velocity_noise)
-        p[i, i + 3] = p[i + 3, i] = p[i, i + 3] + span * dt * (white + held) / 2
-    for i in range(6, model.size):
+        p[V + i, V + i] = p[V + i, V + i] * ROUNDING_MARGIN + span * (white + held + model.velocity_noise)
+        p[i, V + i] = p[V + i, i] = p[i, V + i] + span * dt * (white + held) / 2
+    for i in range(ORBIT, model.size):
         scale = model.noise_scale if i < model.dynamic_size else 1.0
         p[i, i] = p[i, i] * ROUNDING_MARGIN + scale * model.prior_sigma[i] ** 2 * (1 - model.decay[i] ** 2)
     drag = model.drag_at
@@ -108,9 +127,9 @@ def _add_noise(model: Record, estimate: Record, dt: float, thrust_noise: float) 
 @inner
 def predict(model: Record, estimate: Record, span_ns: int, thrust: Vec, thrust_noise: float) -> None:
     """One RK4 step. It leaves the orbit's rows of F in `transition`, and the rest in `decay`."""
-    x, dt, deviation = estimate.x, span_ns * 1e-9, model.gain
+    x, dt, deviation = estimate.x, span_ns * 1e-9, model.deviation
     drag_scale, push = 1.0, thrust
-    for i in range(6, model.dynamic_size):
+    for i in range(ORBIT, model.dynamic_size):
         axis = model.column[i] - PUSH_COLUMN
         if model.linearised:
             deviation[i] = x[i]
@@ -118,24 +137,26 @@ def predict(model: Record, estimate: Record, span_ns: int, thrust: Vec, thrust_n
             drag_scale += x[i]
         else:
             push = plus(push, x[i], (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)))
-    for i in range(6):
+    for i in range(ORBIT):
         deviation[i] = x[i] - estimate.nominal[i]
+    # 1. The orbit
     orbit = estimate.nominal if model.linearised else x
     rk4(model.forces, model.table, model.step, orbit, estimate.time_ns, span_ns, drag_scale, push)
-    for i in range(6):
-        moved = 0.0
+    for i in range(ORBIT):
+        propagated = 0.0
         for k in range(model.dynamic_size):
             model.transition[i, k] = model.step.partials[i, model.column[k]]
-            moved += model.transition[i, k] * deviation[k]
+            propagated += model.transition[i, k] * deviation[k]
         if model.linearised:
-            x[i] = orbit[i] + moved
-    for i in range(6, model.size):
+            x[i] = orbit[i] + propagated
+    # 2. The other states
+    for i in range(ORBIT, model.size):
         model.decay[i] = math.exp(-abs(dt) * model.decay_rate[i])
         x[i] *= model.decay[i]
     if model.clock_at:
         x[model.clock_at] += dt * x[model.clock_at + 1]
-    _carry_covariance(model, estimate.p, dt)
-    _add_noise(model, estimate, dt, thrust_noise)
+    _propagate_covariance(model, estimate.p, dt)  # 3.
+    _add_process_noise(model, estimate, dt, thrust_noise)  # 4.
     estimate.time_ns += span_ns
     model.steps += 1
 
@@ -171,34 +192,38 @@ def update(model: Record, estimate: Record, residual: float, variance: float, ga
     Returns the innovation over its sigma.
     """
     size, p, h, ph, gain = model.size, estimate.p, model.h, model.ph, model.gain
+    # 1. Innovation variance
     for at in range(0, size, WIDTH):
         row = spread(0.0)
         for j in range(size):
             row = row + spread(h[j]) * load_lanes(p[j], at)
         store_lanes(ph, at, row)
-    spread_of_prediction = 0.0
+    hph = 0.0
     for j in range(size):
-        spread_of_prediction += h[j] * ph[j]
-    total = max(spread_of_prediction, 0.0) + variance
-    whitened = residual / math.sqrt(total)
+        hph += h[j] * ph[j]
+    innovation_variance = max(hph, 0.0) + variance
+    # 2. Gate
+    whitened = residual / math.sqrt(innovation_variance)
     if not whitened * whitened <= gate:
         return whitened
-    set_scaled(gain, 1 / total, ph, size)
+    # 3. Gain, and 4. state
+    set_scaled(gain, 1 / innovation_variance, ph, size)
     add_scaled(estimate.x, residual, gain, size)
+    # 5. Covariance: A = P - k (P h')', then P = A - (A h' - k r) k'
     for i in range(size):
         add_scaled(p[i], -gain[i], ph, size)
     for i in range(size):
-        left = -variance * gain[i]
+        correction = -variance * gain[i]
         for j in range(size):
-            left += p[i, j] * h[j]
-        add_scaled(p[i], -left, gain, size)
+            correction += p[i, j] * h[j]
+        add_scaled(p[i], -correction, gain, size)
     return whitened
 
 
 @inner
 def _positive_definite(model: Record, p: Floats) -> bool:
     """Gaussian elimination with every pivot safely above zero."""
-    size, work = model.size, model.square
+    size, work = model.size, model.scratch_matrix
     for i in range(size):
         set_scaled(work[i], 1.0, p[i], size)
     for i in range(size):
@@ -216,7 +241,6 @@ def condition(model: Record, p: Floats) -> None:
     symmetrise(p, model.size)
     growth = 1e-12
     while growth < 1e6 and not _positive_definite(model, p):
-        model.repairs += 1
         for i in range(model.size):
             p[i, i] = abs(p[i, i]) * (1 + growth) + 1e-30
         growth *= 100
@@ -234,7 +258,7 @@ def begin(
             store_lanes(estimate.p[i], at, spread(0.0))
     for i in range(3):
         estimate.x[i] = estimate.nominal[i] = r[i]
-        estimate.x[i + 3] = estimate.nominal[i + 3] = v[i]
-        estimate.p[i, i], estimate.p[i + 3, i + 3] = sigma_m**2, sigma_mps**2
-    for i in range(6, model.size):
+        estimate.x[V + i] = estimate.nominal[V + i] = v[i]
+        estimate.p[i, i], estimate.p[V + i, V + i] = sigma_m**2, sigma_mps**2
+    for i in range(ORBIT, model.size):
         estimate.p[i, i] = model.prior_sigma[i] ** 2

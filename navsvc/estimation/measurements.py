@@ -15,8 +15,9 @@ from navsvc.dynamics.forces import frame_acceleration
 from navsvc.dynamics.gravity import gravity
 from navsvc.dynamics.lanes import WIDTH, spread, store_lanes
 from navsvc.dynamics.vectors import UNIT, ZERO, Vec, cross, dot, load, norm, plus, store, times, unrotate
-from navsvc.estimation.kalman import condition, update
+from navsvc.estimation.kalman import condition, trace, update
 from navsvc.estimation.records import (
+    ORBIT,
     PRN,
     QUANTITY,
     RANGES,
@@ -25,6 +26,8 @@ from navsvc.estimation.records import (
     SOURCE_POSITION,
     SOURCE_VELOCITY,
     VALUE,
+    R,
+    V,
 )
 from navsvc.jit import Record, inner
 from protocols.constants import LIGHT_MPS, WGS84_FLATTENING
@@ -33,15 +36,15 @@ from protocols.messages import QUANTITIES
 CLOCK_SIGMA_M = 1e4
 CLOCK_DRIFT_SIGMA_MPS = 3e3
 CLOCK_JUMP_SIGMAS = 5.0
-# One or two bad satellites must not count as strain, however bad.
-MOST_STRAIN = 4.0**2
-STRAIN_TIME_S = 100.0
+# One or two bad satellites must not fail the test of the range biases, however bad.
+RANGE_BIAS_CAP = 4.0**2
+RANGE_BIAS_TIME_S = 100.0
 RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = range(len(QUANTITIES))
 
 
 @inner
 def fixed_state(model: Record, earth: Earth, state: Floats) -> tuple[Vec, Vec]:
-    r, v = load(state, 0), load(state, 3)
+    r, v = load(state, R), load(state, V)
     return to_fixed(earth, r, v) if model.forces.inertial else (r, v)
 
 
@@ -51,18 +54,18 @@ def _set_partials(model: Record, earth: Earth, by_r: Vec, by_v: Vec) -> None:
         store_lanes(model.h, at, spread(0.0))
     if model.forces.inertial:
         by_r, by_v = unrotate(earth[0], plus(by_r, 1.0, cross(earth[1], by_v))), unrotate(earth[0], by_v)
-    store(model.h, 0, by_r)
-    store(model.h, 3, by_v)
+    store(model.h, R, by_r)
+    store(model.h, V, by_v)
 
 
 @inner
 def remove_velocity_latency(model: Record, fix: Record) -> None:
     """Bring a velocity that holds a little before its fix up to the fix's time."""
     lag, spin = fix.velocity_latency_s, earth_at(model.table, fix.time_ns)[1]
-    v = load(fix.fix, 3)
-    midway = plus(load(fix.fix, 0), -lag / 2, v)
+    v = load(fix.fix, V)
+    midway = plus(load(fix.fix, R), -lag / 2, v)
     a = plus(gravity(model.forces.gravity, midway), 1.0, frame_acceleration(spin, midway, v))
-    store(fix.fix, 3, plus(v, lag, a))
+    store(fix.fix, V, plus(v, lag, a))
 
 
 @inner
@@ -170,7 +173,7 @@ def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Flo
         predicted, by_r, by_v = sighting(earth, row, r, v)
         _set_partials(model, earth, by_r, by_v)
     residual: float = row[VALUE] - predicted
-    for i in range(6):
+    for i in range(ORBIT):
         residual -= model.h[i] * (estimate.x[i] - orbit[i])
     if kind != RANGES and row[QUANTITY] >= AZIMUTH:
         return (residual + math.pi) % math.tau - math.pi
@@ -187,22 +190,25 @@ def _restart(model: Record, p: Floats, at: int) -> int:
 
 
 @inner
-def _relieve_strain(model: Record, estimate: Record, epoch: Record) -> None:
-    """Range errors too large to believe have soaked up an error of the orbit: free them, and widen that."""
-    count, strain = 0, 0.0
+def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
+    """A chi-square test of the range bias states.
+
+    If they are too large they have absorbed an error of the orbit: restart them, and inflate its covariance.
+    """
+    count, chi_square = 0, 0.0
     for i in range(epoch.count):
         at = _channel(model, estimate, epoch.observations[i])
         if at and count < model.channels:
-            count, strain = count + 1, strain + min(estimate.x[at] ** 2, MOST_STRAIN)
-    if strain <= model.strain_gates[count]:
+            count, chi_square = count + 1, chi_square + min(estimate.x[at] ** 2, RANGE_BIAS_CAP)
+    if chi_square <= model.range_bias_gates[count]:
         return
-    variance = 9 * strain / count * model.correlated_share[0] * epoch.observations[0, SIGMA] ** 2
+    variance = 9 * chi_square / count * model.correlated_share[0] * epoch.observations[0, SIGMA] ** 2
     for i in range(3):
         estimate.p[i, i] += variance
-        estimate.p[i + 3, i + 3] += variance / STRAIN_TIME_S**2
+        estimate.p[V + i, V + i] += variance / RANGE_BIAS_TIME_S**2
     for k in range(model.channels):
         estimate.prns[k] = -1.0
-    model.strained = True
+    model.inflated = True
 
 
 @inner
@@ -231,7 +237,7 @@ def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, 
                 residuals[at] = residuals[at - 1]
                 at -= 1
             residuals[at] = value
-        expected = p[clock, clock] + p[0, 0] + p[1, 1] + p[2, 2] + epoch.observations[0, SIGMA] ** 2
+        expected = p[clock, clock] + trace(p, R) + epoch.observations[0, SIGMA] ** 2
         if residuals[middle] ** 2 < CLOCK_JUMP_SIGMAS**2 * expected and p[clock, clock] <= CLOCK_SIGMA_M**2:
             break
         estimate.x[clock] += residuals[middle]
@@ -242,7 +248,7 @@ def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, 
 @inner
 def open_epoch(model: Record, estimate: Record, epoch: Record, scratch: Floats) -> int:
     """Make the receiver's states ready for some ranges. Returns a bit for each that lost its past."""
-    _relieve_strain(model, estimate, epoch)
+    _check_range_biases(model, estimate, epoch)
     restarted = _assign_channels(model, estimate, epoch)
     if model.clock_at:
         restarted |= _follow_clock(model, estimate, earth_at(model.table, epoch.time_ns), epoch, scratch)
@@ -260,12 +266,12 @@ def _variance(model: Record, estimate: Record, kind: int, row: Floats) -> float:
 
 
 @inner
-def _add_pull(model: Record, residual: float, whitened: float) -> None:
+def _add_to_shift(model: Record, residual: float, whitened: float) -> None:
     """Sum the normal equations of a shift along each axis by itself."""
     weight = (whitened / residual) ** 2 if residual else 0.0
     for i in range(3):
-        model.pull[0, i] += model.h[i] * weight * residual
-        model.pull[1, i] += model.h[i] * weight * model.h[i]
+        model.normal_right[i] += model.h[i] * weight * residual
+        model.normal_diagonal[i] += model.h[i] * weight * model.h[i]
 
 
 @inner
@@ -274,30 +280,32 @@ def fuse_observations(model: Record, estimate: Record, epoch: Record, report: Re
 
     False if half or more were refused, in which case discard the estimate.
     """
-    earth, pull = earth_at(model.table, epoch.time_ns), model.pull
+    earth = earth_at(model.table, epoch.time_ns)
     if epoch.kind == RANGES:
         open_epoch(model, estimate, epoch, report.residuals)
     report.size, report.dof, report.refused, report.nis, report.test_ratio = epoch.count, 0, skip, 0.0, 0.0
     gated = 0
     for i in range(3):
-        pull[0, i], pull[1, i] = 0.0, 1e-30
+        model.normal_right[i], model.normal_diagonal[i] = 0.0, 1e-30
     for i in range(epoch.count):
         row = epoch.observations[i]
-        report.residuals[i] = _residual(model, estimate, earth, epoch.kind, row)
+        report.residuals[i] = residual = _residual(model, estimate, earth, epoch.kind, row)
         if skip >> i & 1:
             continue
-        variance = _variance(model, estimate, epoch.kind, row)
-        whitened = update(model, estimate, report.residuals[i], variance, model.gates[1])
+        whitened = update(
+            model, estimate, residual, _variance(model, estimate, epoch.kind, row), model.gates[1]
+        )
         model.updates += 1
         report.test_ratio = max(report.test_ratio, whitened**2 / model.gates[1])
         if whitened**2 <= model.gates[1]:
             report.nis += whitened**2
             report.dof += 1
-            _add_pull(model, report.residuals[i], whitened)
+            _add_to_shift(model, report.residuals[i], whitened)
         else:
             report.refused |= 1 << i
             gated += 1
     for i in range(3):
-        pull[0, i], pull[1, i] = pull[0, i] / math.sqrt(pull[1, i]), pull[0, i] / pull[1, i]
+        right, diagonal = model.normal_right[i], model.normal_diagonal[i]
+        model.whitened_shift[i], model.shift_m[i] = right / math.sqrt(diagonal), right / diagonal
     condition(model, estimate.p)
     return bool(report.dof > gated)

@@ -54,7 +54,9 @@ class Model:
         record["max_step_ns"] = ns(settings.max_step)
         record["linearised"] = settings.linearisation == "linearised"
         record["gates"] = [chi_square_gate(settings.gate_sigma, dof) for dof in range(7)]
-        record["strain_gates"] = [chi_square_gate(settings.gate_sigma, n) for n in range(MAX_CHANNELS + 1)]
+        record["range_bias_gates"] = [
+            chi_square_gate(settings.gate_sigma, n) for n in range(MAX_CHANNELS + 1)
+        ]
         for flag in ("light_time", "earth_rotation", "relativity", "satellite_clock", "receiver_time_tags"):
             record[flag] = getattr(settings, flag)
         self._set_noise()
@@ -137,11 +139,8 @@ class Model:
 
     def cover(self, start_ns: int, end_ns: int) -> int:
         """Fill the environment table for a span. Returns the time at which the table then ends."""
-        first, stop, have = (
-            max(start_ns // HOUR, end_ns // HOUR + 1 - TABLE_HOURS),
-            end_ns // HOUR + 1,
-            self._hours,
-        )
+        have, stop = self._hours, end_ns // HOUR + 1
+        first = max(start_ns // HOUR, stop - TABLE_HOURS)
         if have and max(stop, have.stop) - first <= TABLE_HOURS and stop - have.stop < TABLE_HOURS:
             stop = max(stop, have.stop)
             first = max(min(first, have.start), stop - TABLE_HOURS)

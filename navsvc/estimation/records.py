@@ -6,14 +6,15 @@ their sigma). With pseudoranges those errors are one for each channel, after the
 and drift (in m and m/s).
 """
 
-import numpy as np
-
 from navsvc.dynamics import environment
 from navsvc.dynamics.forces import FORCES
 from navsvc.dynamics.rk4 import STEP
+from navsvc.layout import ROW, record
 from navsvc.settings import MAX_MESSAGES
 from protocols.messages import MAX_OBSERVATIONS, MODES, VERDICTS
 
+R, V, ORBIT = 0, 3, 6
+"""Where position and velocity start in a state or a fix, and how many values they are together."""
 MAX_STATES = 24
 MAX_CHANNELS = 16
 MAX_BURNS = 16
@@ -29,16 +30,7 @@ SOURCE_POSITION, SOURCE_VELOCITY, VALUE, SIGMA, SOURCE_CLOCK, QUANTITY, OBSERVAT
 PRN = QUANTITY
 
 
-def _record(
-    *fields: tuple[object, ...], ints: str = "", floats: str = "", flags: str = ""
-) -> np.dtype[np.void]:
-    scalars = [
-        (name, kind) for names, kind in ((ints, "i8"), (floats, "f8"), (flags, "?")) for name in names.split()
-    ]
-    return np.dtype([*scalars, *fields], align=True)
-
-
-ESTIMATE = _record(
+ESTIMATE = record(
     ("x", "f8", MAX_STATES),
     ("nominal", "f8", MAX_STATES),  # the orbit that a linearised filter is linearised about
     ("p", "f8", (MAX_STATES, MAX_STATES)),
@@ -46,7 +38,7 @@ ESTIMATE = _record(
     ints="time_ns",
 )
 
-MEASUREMENT = _record(
+MEASUREMENT = record(
     ("fix", "f8", 6),
     ("sigma", "f8", 6),
     ("observations", "f8", (MAX_OBSERVATIONS, OBSERVATION)),
@@ -54,16 +46,17 @@ MEASUREMENT = _record(
     floats="velocity_latency_s",
 )
 
-REPORT = _record(
-    ("residuals", "f8", MAX_OBSERVATIONS),
-    ("whitened", "f8", 6),
+REPORT = record(
+    ("residuals", "f8", MAX_OBSERVATIONS),  # measured minus predicted; `size` of them
+    ("whitened", "f8", 6),  # a fix's sequential innovations, each over its sigma
     ints="kind time_ns verdict size dof refused",
     floats="nis test_ratio",
 )
+"""What became of a measurement, as in the `Innovation` message."""
 
-BURN = _record(("push", "f8", 3), ints="start_ns end_ns", floats="noise")
+BURN = record(("push", "f8", 3), ints="start_ns end_ns", floats="noise")
 
-MODEL = _record(
+MODEL = record(
     ("forces", FORCES),
     ("step", STEP),
     ("table", "f8", (TABLE_HOURS, environment.ROW)),
@@ -74,56 +67,66 @@ MODEL = _record(
     ("column", "i8", MAX_STATES),  # of the step's partials, for the first `dynamic_size` states
     ("correlated_share", "f8", 6),
     ("gates", "f8", 7),  # by degrees of freedom
-    ("strain_gates", "f8", MAX_CHANNELS + 1),
-    # Work space.
-    ("transition", "f8", (6, MAX_STATES)),
-    ("decay", "f8", MAX_STATES),
-    ("h", "f8", MAX_STATES),
-    ("ph", "f8", MAX_STATES),
+    ("range_bias_gates", "f8", MAX_CHANNELS + 1),
+    # Terms of the last prediction and update.
+    ("transition", "f8", (6, MAX_STATES)),  # the orbit's rows of F
+    ("decay", "f8", MAX_STATES),  # the rest of its diagonal
+    ("deviation", "f8", MAX_STATES),  # a state minus the one that its step was linearised about
+    ("h", "f8", MAX_STATES),  # the measurement's partials
+    ("ph", "f8", MAX_STATES),  # P h'
     ("gain", "f8", MAX_STATES),
-    ("square", "f8", (MAX_STATES, MAX_STATES)),
-    ("pull", "f8", (2, 3)),  # of the last ranges on each axis: over its sigma, and in metres
-    ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates repairs "
+    ("normal_diagonal", "f8", 3),  # the last ranges' normal equations, for each axis taken alone
+    ("normal_right", "f8", 3),
+    ("shift_m", "f8", 3),  # their solution
+    ("whitened_shift", "f8", 3),  # the same over its sigma
+    # These two hold nothing from one call to the next.
+    ("scratch_vector", "f8", MAX_STATES),
+    ("scratch_matrix", "f8", (MAX_STATES, MAX_STATES)),
+    ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates "
     "channel_at channels",
     floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
     "clock_noise clock_drift_noise unchannelled_growth",
-    flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags strained",
+    flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags inflated",
 )
 """The settings as numbers. An index `..._at` is 0 for a state that is left out."""
 
-SLOT = _record(
+SLOT = record(
     ("measurement", MEASUREMENT),
     ("after", ESTIMATE),
     ints="refused",
-    floats="widen_m widen_mps",
-    flags="fresh fused noted",  # a smoother sets `noted` on what it has copied
+    floats="inflation_m inflation_mps",
+    flags="pending fused noted",  # not judged yet; accepted; copied by a smoother
 )
 """A place in the history: a measurement, what was decided about it, and the estimate just after."""
 
-CHALLENGER = _record(
+CANDIDATE = record(
     ("estimate", ESTIMATE),
     ("first", MEASUREMENT),
     ints="fixes misses last_ns",
     flags="moving",  # false while it has a position but no velocity
 )
 
-NAVIGATOR = _record(
+NAVIGATOR = record(
     ("model", MODEL),
-    ("work", ESTIMATE),
+    ("work", ESTIMATE),  # the estimate after the slots before `cursor`
     ("spare", ESTIMATE),
     ("forecast", ESTIMATE),
-    ("challenger", CHALLENGER),
-    ("drift", "f8", (2, 6)),  # running means of the whitened and the plain innovations
-    ("scatter", "f8", 2),  # true noise over stated, of position and of velocity
+    ("candidate", CANDIDATE),
+    ("disagreement", "f8", 6),  # the candidate's orbit minus the estimate's, while that is in doubt
+    ("mean_whitened", "f8", 6),  # exponential moving averages of the innovations
+    ("mean_innovation", "f8", 6),
+    ("noise_ratio", "f8", 2),  # true measurement noise over stated, of position and of velocity
     ("adapts", "i8", 2),
-    ("solution", "f8", 27),  # Earth-fixed state, then the lower triangle of its covariance
+    ("solution", "f8", ROW),
     ("order", "i8", MAX_SLOTS),  # slots by time; those from `count` on are free
     ("slots", SLOT, MAX_SLOTS),
     ("intake", MEASUREMENT, MAX_MESSAGES),
     ("reports", REPORT, MAX_MESSAGES + MAX_SLOTS),
-    ints="steps updates backlog report_count fix_sent_ns widenings losses "  # results of the last cycle
+    ints="steps updates backlog report_count fix_sent_ns inflations losses "  # results of the last cycle
     "max_steps max_updates max_age_ns max_lead_ns max_gap_ns reset_after_ns coast_after_ns "
-    "count cursor support refusals doubt_since_ns used_ns heard_ns settling",
-    floats="known_scatter",
+    "count cursor "  # of the history
+    "support refusals doubt_since_ns "  # measurements in the estimate; refusals in a row, and since when
+    "used_ns heard_ns settling",  # the last cycles to fuse and to judge one; fixes until it is tracking again
+    floats="known_noise_ratio",
     flags="started shedding reset",
 )

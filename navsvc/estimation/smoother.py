@@ -17,14 +17,14 @@ from navsvc.estimation.cycle import publish
 from navsvc.estimation.history import slot_at
 from navsvc.estimation.kalman import advance, copy, sane, symmetrise
 from navsvc.estimation.measurements import fuse_fix, fuse_observations, open_epoch
-from navsvc.estimation.records import ESTIMATE, FIX, MARK, MAX_SLOTS, MAX_STATES, OBSERVATION, RANGES
+from navsvc.estimation.records import ESTIMATE, FIX, MARK, MAX_SLOTS, MAX_STATES, OBSERVATION, ORBIT, RANGES
 from navsvc.jit import Record, inner, kernel
 from protocols.messages import MAX_OBSERVATIONS
 
 NODE = np.dtype(
     [("predicted", ESTIMATE), ("filtered", ESTIMATE), ("cross", "f8", (MAX_STATES, MAX_STATES))], align=True
 )
-# A note is a kind, a size, the bits of what was refused, and then its numbers. MARK widens the covariance.
+# A note is a kind, a size, the bits of what was refused, and then its numbers. MARK inflates the covariance.
 HEAD = 3
 LONGEST_NOTE = HEAD + MAX_OBSERVATIONS * OBSERVATION
 NOTES = 8192
@@ -54,16 +54,16 @@ def _note(book: Record, slot: Record) -> None:
     one = slot.measurement
     if slot.fused and one.kind == FIX:
         at = _open_note(book, one.time_ns, FIX, one.fix_size, 0, 12)
-        for i in range(6):
+        for i in range(ORBIT):
             book.words[at + i], book.words[at + 6 + i] = one.fix[i], one.sigma[i]
     elif slot.fused:
         at = _open_note(book, one.time_ns, one.kind, one.count, slot.refused, one.count * OBSERVATION)
         for i in range(one.count):
             for j in range(OBSERVATION):
                 book.words[at + i * OBSERVATION + j] = one.observations[i, j]
-    if slot.widen_m > 0:
+    if slot.inflation_m > 0:
         at = _open_note(book, one.time_ns, MARK, 0, 0, 2)
-        book.words[at], book.words[at + 1] = slot.widen_m, slot.widen_mps
+        book.words[at], book.words[at + 1] = slot.inflation_m, slot.inflation_mps
 
 
 @kernel
@@ -74,7 +74,7 @@ def take_notes(memory: Record, notebook: Record) -> int:
         return NEW_START
     for position in range(nav.count if nav.started else 0):
         slot = slot_at(nav, position)
-        if not (slot.fresh or slot.noted):
+        if not (slot.pending or slot.noted):
             _note(book, slot)
             slot.noted = True
     for k in range(nav.model.burn_count):
@@ -90,13 +90,13 @@ def take_notes(memory: Record, notebook: Record) -> int:
 @inner
 def _carry(model: Record, cross: Floats, dt: float) -> None:
     """cross = F cross, for the step that `predict` has just made."""
-    size, top = model.size, model.square
-    for i in range(6):
+    size, top = model.size, model.scratch_matrix
+    for i in range(ORBIT):
         set_scaled(top[i], model.transition[i, 0], cross[0], size)
         for k in range(1, model.dynamic_size):
             add_scaled(top[i], model.transition[i, k], cross[k], size)
     for i in range(size):
-        set_scaled(cross[i], 1.0 if i < 6 else model.decay[i], top[i] if i < 6 else cross[i], size)
+        set_scaled(cross[i], 1.0 if i < ORBIT else model.decay[i], top[i] if i < ORBIT else cross[i], size)
     if model.clock_at:
         add_scaled(cross[model.clock_at], dt, cross[model.clock_at + 1], size)
 
@@ -108,10 +108,10 @@ def _apply(nav: Record, node: Record, words: Floats, at: int) -> None:
     kind, size, refused, at = int(words[at]), int(words[at + 1]), int(words[at + 2]), at + HEAD
     one.kind, one.time_ns, one.fix_size, one.count = kind, work.time_ns, size, size
     if kind == MARK:
-        for i in range(6):
+        for i in range(ORBIT):
             work.p[i, i] += words[at + i // 3] ** 2
     elif kind == FIX:
-        for i in range(6):
+        for i in range(ORBIT):
             one.fix[i], one.sigma[i] = words[at + i], words[at + 6 + i]
     else:
         for i in range(size):
@@ -165,7 +165,7 @@ def forward(
 @inner
 def _solve(model: Record, p: Floats, right: Floats) -> None:
     """right = right / p, by elimination, which spoils p. A state that the others fix exactly is left out."""
-    size, inverse = model.size, model.h
+    size, inverse = model.size, model.scratch_vector
     for i in range(size):
         inverse[i] = p[i, i]
     for i in range(size):
@@ -185,7 +185,7 @@ def backward(memory: Record, count: int, nodes: Record, rows: Floats) -> None:
     """Carry the smoothed estimate `spare` from node `count` to node 0, filling `rows` with its solutions."""
     nav = memory[0]
     model, smoothed = nav.model, nav.spare
-    size, product, shift = model.size, model.square, model.ph
+    size, product, shift = model.size, model.scratch_matrix, model.deviation
     for k in range(count, 0, -1):
         publish(nav, smoothed, False)
         for i in range(rows.shape[1]):

@@ -151,7 +151,7 @@ class Smoother:
         if not self._arcs:
             self._first_ns = since_ns
         elif not given:
-            first_ns = min(int(nav["challenger"]["first"]["time_ns"]), int(slot["after"]["time_ns"]))
+            first_ns = min(int(nav["candidate"]["first"]["time_ns"]), int(slot["after"]["time_ns"]))
             since_ns = max(first_ns, self._arcs[-1].since_ns)
         self._arcs.append(_Arc(slot["after"].copy(), since_ns))
 

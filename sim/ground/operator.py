@@ -23,10 +23,7 @@ class Operator:
 
     def _next(self, timeout_s: float) -> Message | None:
         frames = links.receive(self._socket) if self._socket.poll(int(1e3 * timeout_s)) else []
-        try:
-            return codec.decode(frames[0]) if frames else None
-        except codec.DecodeError:
-            return None
+        return codec.readable(frames[0]) if frames else None
 
     def status(self, timeout_s: float) -> Status | None:
         """The logger's view of the run, or None if it does not answer in time."""

@@ -17,13 +17,14 @@ from navsvc.dynamics.arrays import Floats
 from navsvc.flight import Flight, warm_up
 from navsvc.jit import announce_compiling
 from protocols import links
+from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from protocols.messages import Ack, Bye, Event, Hello, Message, ReceiverState, Role, Truth
 from protocols.outbox import Outbox
 from sim.analysis.run_data import Collector, RunData
 from sim.ephemeris import Ephemeris
-from sim.faults import Item, ProcessFaults
+from sim.faults import ProcessFaults
 from sim.ground import recording
 from sim.ground.logger import Logger
 from sim.receiver.bench import Bench

@@ -13,13 +13,13 @@ from navsvc.dynamics.environment import warn_past_tables
 from navsvc.estimation.kalman import LOWEST_RADIUS_M
 from navsvc.jit import announce_compiling
 from protocols import gpstime
+from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
 from protocols.messages import Fix, Measurement, Message, Ranges, ReceiverState
 from protocols.settings import MAX_DURATION_S
 from sim.analysis.noise import estimate_noise
 from sim.ephemeris import Ephemeris, Segment
-from sim.faults import Item
 from sim.formats.logs import read_log
 from sim.formats.orbits import read_orbit
 from sim.formats.tle import MeanElements

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from protocols import codec
+from protocols.codec import Item
 from protocols.gpstime import HOUR, LATEST_NS, ns
 from protocols.messages import Command, Fix, Message, Power, Ranges, ReceiverState, Truth
 from sim.ephemeris import Ephemeris
-from sim.faults import ContentFaults, Item, LinkFaults, Timeline
+from sim.faults import ContentFaults, LinkFaults, Timeline
 from sim.receiver.bench import Bench
 from sim.receiver.receiver import Receiver
 from sim.receiver.stations import Stations
@@ -110,11 +111,7 @@ class Emulator:
     def switch(self, time_ns: int, item: Item) -> None:
         """Take a power command sent at a time. It holds until the next, or the schedule's next edge."""
         for delay_ns, arrived in self._power_link.carry(time_ns, item):
-            try:
-                power = codec.decode(arrived) if isinstance(arrived, bytes) else arrived
-            except codec.DecodeError:
-                continue
-            if isinstance(power, Power):
+            if isinstance(power := codec.readable(arrived), Power):
                 self._switches.put(max(max(time_ns, self.time_ns) + 1 + delay_ns, self._down_until_ns), power)
         self.next_ns = min(self.next_ns, self._switches.next_ns)
 

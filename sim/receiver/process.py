@@ -17,13 +17,14 @@ import structlog
 import zmq
 
 from protocols import codec, links
+from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Downlink, Lifetime, stop_collector
 from protocols.links import IDLE_MS
 from protocols.messages import Event, Message, Power, Welcome
 from protocols.outbox import Outbox, shared_counters
-from sim.faults import Item, ProcessFaults, ProcessState
+from sim.faults import ProcessFaults, ProcessState
 from sim.receiver.bench import Bench
 from sim.receiver.emulator import Emulator, truth_stream
 from sim.receiver.nav_link import NavLink

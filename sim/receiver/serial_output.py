@@ -7,10 +7,10 @@ from pathlib import Path
 import structlog
 
 from protocols import codec
+from protocols.codec import Item
 from protocols.gpstime import SECOND
 from protocols.lifetime import Lifetime
 from protocols.messages import Event, Fix, Message, Power, SerialOutput
-from sim.faults import Item
 from sim.receiver.serial_port import BITS_PER_BYTE, SerialPort
 from sim.scenario import Scenario
 from sim.scenario.serial import SerialSettings
@@ -66,14 +66,11 @@ class SerialOutlet:
             self._port.send_no_fix(epoch * self._period_ns)
         self._epoch, rest = epoch, []
         for item in arrived:
-            try:
-                message = codec.decode(item) if isinstance(item, bytes) else item
-            except codec.DecodeError:
-                continue
+            message = codec.readable(item)
             if isinstance(message, Fix):
                 self._port.send_fix(message)
                 self._empty_ns = max(self._empty_ns, time_ns) + self._fix_bytes * self._byte_ns
-            else:
+            elif message:
                 rest.append(item)
         return arrived if self._direct else rest
 

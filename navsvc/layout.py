@@ -1,0 +1,34 @@
+"""Records: each is a numpy dtype, from which every other view of its bytes is derived."""
+
+import struct
+
+import numpy as np
+
+# A solution row is the Earth-fixed state, then the lower triangle of its covariance by rows.
+ROW = 27
+POSITION, VELOCITY, STATE, COVARIANCE = slice(0, 3), slice(3, 6), slice(0, 6), slice(6, ROW)
+LOWER = np.tril_indices(6)
+VARIANCES = COVARIANCE.start + np.flatnonzero(np.equal(*LOWER))
+"""Where a row has the diagonal of its covariance."""
+
+
+def record(
+    *fields: tuple[object, ...], ints: str = "", floats: str = "", flags: str = ""
+) -> np.dtype[np.void]:
+    """The scalars, named in a string for each type, come first."""
+    scalars = [
+        (name, kind) for names, kind in ((ints, "i8"), (floats, "f8"), (flags, "?")) for name in names.split()
+    ]
+    return np.dtype([*scalars, *fields], align=True)
+
+
+def packer(dtype: np.dtype[np.void], names: str) -> struct.Struct:
+    """Packs and unpacks the named fields, arrays flattened, ten times faster than numpy does one record."""
+    codes, end = "=", 0
+    for name in names.split():
+        kind, offset = dtype[name], dtype.fields[name][1]  # type: ignore[index]
+        assert offset >= end, f"{name} comes earlier in the record"
+        code = "q" if kind.base == np.int64 else "I" if kind.base == np.uint32 else kind.base.char
+        codes += f"{offset - end}x{kind.itemsize // kind.base.itemsize}{code}"
+        end = offset + kind.itemsize
+    return struct.Struct(codes)
