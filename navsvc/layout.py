@@ -22,10 +22,10 @@ def record(
     return np.dtype([*scalars, *fields], align=True)
 
 
-def packer(dtype: np.dtype[np.void], names: str) -> struct.Struct:
-    """Packs and unpacks the named fields, arrays flattened, ten times faster than numpy does one record."""
+def packer(dtype: np.dtype[np.void], names: str = "") -> struct.Struct:
+    """Packs and unpacks the named fields, or all, with arrays flattened. numpy is slow on one record."""
     codes, end = "=", 0
-    for name in names.split():
+    for name in names.split() or dtype.names or ():
         kind, offset = dtype[name], dtype.fields[name][1]  # type: ignore[index]
         assert offset >= end, f"{name} comes earlier in the record"
         code = "q" if kind.base == np.int64 else "I" if kind.base == np.uint32 else kind.base.char

@@ -185,11 +185,7 @@ class Service:
         known = self._run
         if not known or (run.run_id, run.time_ns) != (known.run_id, known.time_ns):
             config = self._options.config or validate(FlightConfig, run.config, "the emulator's settings")
-            config = config.model_copy(
-                update={
-                    "filter": config.filter.model_copy(update={"rate_hz": SECOND / max(run.period_ns, 1)})
-                }
-            )
+            config = config.replace(filter={"rate_hz": SECOND / max(run.period_ns, 1)})
             warm_up(config, run.time_ns)
             self._flight, self._pacer = Flight(config, paced=bool(run.speed)), Pacer(run.period_ns, run.speed)
             self._flight.navigator.prepare(run.time_ns)

@@ -1,4 +1,4 @@
-"""Every message that crosses a wire. docs/protocol.md says who sends which, and when.
+"""Every message that crosses a wire. docs/reference/protocol.md says who sends which, and when.
 
 Vectors are Earth-fixed (ITRF), velocities are relative to the turning Earth, and units are SI.
 """
@@ -154,6 +154,11 @@ class Solution(Message):
     mode: Mode
     fix_sent_ns: Count = 0
     """`sent_ns` of the newest measurement first used in this cycle; 0 if there was none."""
+
+    @property
+    def position_variances_m2(self) -> Vector:
+        xx, _, yy, _, _, zz, *_ = self.covariance
+        return xx, yy, zz
 
 
 class Innovation(Message):

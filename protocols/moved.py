@@ -37,13 +37,16 @@ MOVED = {
     "navsvc.estimation.recovery:clear_drift watch_drift": ":clear_innovation_means check_innovation_bias",
     "navsvc.estimation.scatter:watch_scatter": ":adapt_noise",
     "protocols.links:GROUND_ADDRESS": "protocols.address",
-    "sim.formats.plausibility:MU_M3PS2": ":EGM2008_MU_M3PS2",
+    "sim.analysis.run_data:EARTH_SPIN_RADPS": "protocols.constants",
+    "sim.analysis.summary:Values": ":Floats",
+    "sim.formats.plausibility:MU_M3PS2 length": ":EGM2008_MU_M3PS2 lengths",
     "sim.formats.rinex_nav:EARTH_RATE_RADPS GM_M3PS2": ":GPS_EARTH_RATE_RADPS GPS_MU_M3PS2",
     "sim.receiver.constellation:EARTH_RATE_RADPS GM_M3PS2": ":GPS_EARTH_RATE_RADPS GPS_MU_M3PS2",
     "sim.receiver.schedule:GM_M3PS2": ":EARTH_MU_M3PS2",
     "sim.studies.published.tudelft:SPIN_RADPS": ":EARTH_SPIN_RADPS",
     "sim.analysis.budget:BudgetSettings Limit": "sim.scenario.budget",
     "sim.formats.export:FORMATS export messages": "sim.ground.export",
+    "sim.studies.published.rows:rms": "sim.analysis.scoring",
     "sim.studies.pool:gather": "sim.studies.calls",
 }
 

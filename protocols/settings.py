@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -88,6 +88,11 @@ class Settings(BaseModel):
             return values
         name = values.get("preset", cls.model_fields["preset"].default)
         return {**cls.presets.get(str(name), {}), **values}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some values changed, unchecked. A dict changes those keys of a table."""
+        tables = {key: getattr(self, key).replace(**new) for key, new in changes.items() if type(new) is dict}
+        return self.model_copy(update=changes | tables)
 
 
 S = TypeVar("S", bound=Settings)

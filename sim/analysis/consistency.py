@@ -16,8 +16,7 @@ from scipy.special import chdtri
 
 from navsvc.dynamics.arrays import Floats
 from protocols.gpstime import SECOND
-from protocols.messages import VERDICTS
-from sim.analysis.run_data import RunData
+from sim.analysis.run_data import RunData, tested
 
 CONFIDENCE = 0.95
 STEPS = 200
@@ -111,7 +110,7 @@ def sample(data: RunData, steps: int = STEPS) -> Samples:
     steps = max(min(steps, (data.end_ns - data.start_ns) // data.scenario.filter.period_ns), 1)
     edges_ns = data.start_ns + (data.end_ns - data.start_ns) // steps * np.arange(steps + 1)
     solutions, innovations = data.solutions, data.innovations
-    tested = innovations[(innovations["verdict"] == VERDICTS.index("accepted")) & (innovations["dof"] > 0)]
+    gated = innovations[tested(innovations)]
 
     def pick(table: Any, field: str, last: bool) -> list[Any]:
         at = np.searchsorted(table["time_ns"], edges_ns).tolist()
@@ -124,8 +123,8 @@ def sample(data: RunData, steps: int = STEPS) -> Samples:
     return {
         "time_s": ((edges_ns[1:] - data.start_ns) / SECOND).tolist(),
         "nees": pick(solutions, "nees_position", last=True),
-        "nis": pick(tested, "nis", last=False),
-        "nis_dof": pick(tested, "dof", last=False),
+        "nis": pick(gated, "nis", last=False),
+        "nis_dof": pick(gated, "dof", last=False),
     }
 
 

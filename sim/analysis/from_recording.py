@@ -2,21 +2,21 @@
 
 import json
 import math
-import struct
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import msgpack
 
+from navsvc.layout import packer
 from protocols.errors import InputError
 from protocols.messages import VERDICTS, Ack, Event, ReceiverState
-from sim.analysis.run_data import SOURCES, Collector, RunData
+from sim.analysis.run_data import LATENCY, SOURCES, TIMED, Collector, RunData
 from sim.ground import recording
 from sim.scenario import Scenario
 from sim.scenario.file import from_toml
 
-_TIMED, _LATENCY = struct.Struct("<qd"), struct.Struct("<q2f")
+_TIMED, _LATENCY = packer(TIMED), packer(LATENCY)
 
 
 class _Accounts:

@@ -56,27 +56,17 @@ def _filtered(
     config: FlightConfig, noise: dict[str, float], fixes: list[Fix]
 ) -> tuple[Floats, Floats, Floats]:
     """Times, residuals and whitened innovations of the fixes that the filter accepts."""
-    navigator = Navigator(
-        config.model_copy(
-            update={
-                "data_sheet": config.data_sheet.model_copy(update=noise),
-                "filter": config.filter.model_copy(update={"adapt_noise": False}),
-                "service": config.service.model_copy(update={"max_steps": 100_000}),
-            }
-        )
-    )
-    rows = []
+    config = config.replace(data_sheet=noise, filter={"adapt_noise": False}, service={"max_steps": 100_000})
+    navigator, judged = Navigator(config), []
     for fix in fixes:
         if fix.time_ns > navigator.time_ns:
             navigator.submit(fix)
             navigator.step(fix.time_ns)
-            rows += [
-                ((fix.time_ns - fixes[0].time_ns) / SECOND, *report[8:14], *report[-6:])
-                for report in navigator.reports()
-                if report[2] == ACCEPTED
-            ]
-    table = np.array(rows).reshape(-1, 13)[len(rows) // 10 :]
-    return table[:, 0], table[:, 1:7], table[:, 7:]
+            judged.append(navigator.judgements())
+    reports = np.concatenate(judged)
+    reports = reports[reports["verdict"] == ACCEPTED]
+    reports = reports[len(reports) // 10 :]
+    return (reports["time_ns"] - fixes[0].time_ns) / SECOND, reports["residuals"], reports["whitened"]
 
 
 def _correlation_time_s(times_s: Floats, residuals: Floats, correlated_variance: float) -> float:
@@ -94,13 +84,8 @@ def estimate_noise(config: FlightConfig, fixes: list[Fix]) -> dict[str, float]:
     times_s = np.array([fix.time_ns - fixes[0].time_ns for fix in fixes]) / SECOND
     parts = [("position_sigma_m", "correlated_fraction", np.array([fix.position_m for fix in fixes]))]
     if all(fix.velocity_mps for fix in fixes) and config.filter.use_velocity:
-        parts.append(
-            (
-                "velocity_sigma_mps",
-                "velocity_correlated_fraction",
-                np.array([fix.velocity_mps for fix in fixes]),
-            )
-        )
+        velocities = np.array([fix.velocity_mps for fix in fixes])
+        parts.append(("velocity_sigma_mps", "velocity_correlated_fraction", velocities))
     scatter = [white_sigma(times_s, values) for _, _, values in parts]
     if None in scatter:
         return {}

@@ -15,27 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from navsvc.dynamics.arrays import Floats
-from protocols.constants import EARTH_SPIN_RADPS
+from navsvc.layout import ROW, packer
 from protocols.gpstime import ns
-from protocols.messages import MODES, Ack, Event, ReceiverState
+from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Ack, Event, ReceiverState
+from sim.analysis.scoring import LARGEST, SOLUTION, Table, score
 from sim.scenario import Scenario
 
 BLOCK = 16_384
 SOURCES = ("fix", "ranges", "tracking")
 
-SOLUTION = np.dtype(
-    [
-        ("time_ns", "i8"),
-        ("state", "f8", 6),  # Earth-fixed
-        ("sigma_m", "f4", 3),  # x, y, z
-        ("sigma_rtn_m", "f4", 3),  # radial, along-track, cross-track
-        ("error", "f4", 6),  # estimate minus truth; NaN without truth, as are the next three
-        ("error_rtn_m", "f4", 3),
-        ("nees_position", "f4"),
-        ("nees_state", "f4"),
-        ("mode", "u1"),  # index into MODES
-    ]
-)
 HEALTH = np.dtype(
     [
         ("time_ns", "i8"),
@@ -58,18 +46,14 @@ INNOVATION = np.dtype(
 )
 TIMED = np.dtype([("time_ns", "i8"), ("value", "f8")])
 LATENCY = np.dtype([("time_ns", "i8"), ("value", "f4"), ("to_solution", "f4")])
-_HEALTH, _INNOVATION = struct.Struct("<q4f2I3H2B"), struct.Struct("<q9f3B")
-_LOWER = np.tril_indices(6)
+_HEALTH, _INNOVATION = packer(HEALTH), packer(INNOVATION)
 _NANS = (float("nan"),) * 6
-_FLOAT32 = 3e38
 _MODE_INDEX: dict[str, int] = {mode: at for at, mode in enumerate(MODES)}
-
-Table = NDArray[np.void]
 
 
 @dataclass
 class RunData:
-    """Each table is a structured array in time order, with the fields of the dtype named like it above."""
+    """Each table is a structured array in time order, with the fields of the dtype named like it."""
 
     scenario: Scenario
     start_ns: int
@@ -94,35 +78,21 @@ class RunData:
     keep_every: int = 1
     """Above 1, the recording was thinned and the tables with it."""
 
-
-def _nees(covariance: Floats, error: Floats) -> Floats:
-    """By elimination over all rows at once. A covariance that is not positive definite scores infinity."""
-    p, e = covariance.transpose(1, 2, 0).copy(), error.T.copy()
-    scores = np.zeros_like(e)
-    for i in range(6):
-        scores[i] = np.where(p[i, i] > 0, e[i] ** 2 / p[i, i], np.inf + e[i])
-        factor = p[i + 1 :, i] / p[i, i]
-        e[i + 1 :] -= factor * e[i]
-        p[i + 1 :, i + 1 :] -= factor[:, None] * p[i, i + 1 :]
-    return np.stack([scores[:3].sum(axis=0), scores.sum(axis=0)])
+    @property
+    def settled(self) -> Table:
+        """The solutions from the end of `budget.settling`."""
+        after_ns = self.start_ns + ns(self.scenario.budget.settling)
+        return self.solutions[np.searchsorted(self.solutions["time_ns"], after_ns) :]
 
 
-def score(times_ns: NDArray[np.int64], rows: Floats, truth: Floats) -> Table:
-    """SOLUTION rows from rows of state and covariance, and the true states (NaN if unknown)."""
-    table = np.zeros(len(rows), SOLUTION)
-    covariance = np.empty((len(rows), 6, 6))
-    covariance[:, _LOWER[0], _LOWER[1]] = covariance[:, _LOWER[1], _LOWER[0]] = rows[:, 6:]
-    r, error = rows[:, :3], rows[:, :6] - truth
-    with np.errstate(all="ignore"):
-        normal = np.cross(r, rows[:, 3:6] + np.cross(EARTH_SPIN_RADPS, r))
-        axes = np.stack([r, np.cross(normal, r), normal], axis=1)
-        axes /= np.sqrt(np.einsum("nij,nij->ni", axes, axes))[:, :, None]
-        table["time_ns"], table["state"], table["error"] = times_ns, rows[:, :6], error
-        table["sigma_m"] = np.sqrt(rows[:, [6, 8, 11]])
-        table["sigma_rtn_m"] = np.sqrt(np.einsum("nij,nij->ni", axes @ covariance[:, :3, :3], axes))
-        table["error_rtn_m"] = np.einsum("nij,nj->ni", axes, error[:, :3])
-        table["nees_position"], table["nees_state"] = np.minimum(_nees(covariance, error), _FLOAT32)
-    return table
+def used(innovations: Table) -> NDArray[np.bool_]:
+    """Which measurements went into the estimate."""
+    return innovations["verdict"] < len(USED_VERDICTS)
+
+
+def tested(innovations: Table) -> NDArray[np.bool_]:
+    """Which passed the gate, and so have a residual and an NIS that count."""
+    return np.asarray((innovations["verdict"] == VERDICTS.index("accepted")) & (innovations["dof"] > 0))
 
 
 def _in_order(data: bytearray, dtype: np.dtype[np.void]) -> Table:
@@ -132,9 +102,7 @@ def _in_order(data: bytearray, dtype: np.dtype[np.void]) -> Table:
 
 
 class Collector:
-    """`true_states` gives the truth at some times, NaN where unknown; by default it is what `truth` was
-    told.
-    """
+    """`true_states` gives the truth at some times, NaN where unknown; by default, what `truth` was told."""
 
     def __init__(self, true_states: Callable[[NDArray[np.int64]], Floats] | None = None) -> None:
         self.times_ns, self.rows, self.modes = array("q"), array("d"), array("B")
@@ -150,7 +118,7 @@ class Collector:
         self.last_ns = 0
 
     def solution(self, time_ns: int, mode: str) -> None:
-        """Finish a solution whose 27 numbers have been added to `rows`."""
+        """Finish a solution whose row has been added to `rows`."""
         self.times_ns.append(time_ns)
         self.modes.append(_MODE_INDEX[mode])
         if len(self.modes) >= self._score_at:
@@ -185,8 +153,8 @@ class Collector:
         refused: int,
     ) -> None:
         if source and residuals:
-            used = [value * value for at, value in enumerate(residuals) if not refused >> at & 1]
-            residuals = ((sum(used) / len(used)) ** 0.5,) if used and source == 1 else ()
+            kept = [value * value for at, value in enumerate(residuals) if not refused >> at & 1]
+            residuals = ((sum(kept) / len(kept)) ** 0.5,) if kept and SOURCES[source] == "ranges" else ()
         if len(residuals) != 6:
             residuals = (*residuals, *_NANS)[:6]
         try:
@@ -194,7 +162,7 @@ class Collector:
                 time_ns, age_s, nis, ratio, *residuals, dof, source, verdict
             )
         except (OverflowError, struct.error):
-            values = np.clip([age_s, nis, ratio, *residuals], -_FLOAT32, _FLOAT32)
+            values = np.clip([age_s, nis, ratio, *residuals], -LARGEST, LARGEST)
             self._innovations += _INNOVATION.pack(time_ns, *values, min(dof, 255), source, verdict)
 
     def _told_truth(self, times_ns: NDArray[np.int64]) -> Floats:
@@ -211,19 +179,19 @@ class Collector:
         times_ns = np.array(self.times_ns)
         if (times_ns[1:] < times_ns[:-1]).any():  # a faulty link reordered them
             order = np.argsort(times_ns, kind="stable")
-            times_ns, rows = times_ns[order], np.array(self.rows).reshape(-1, 27)[order]
+            times_ns, rows = times_ns[order], np.array(self.rows).reshape(-1, ROW)[order]
             self.times_ns, self.rows = array("q", times_ns.tobytes()), array("d", rows.tobytes())
             self.modes = array("B", np.array(self.modes)[order].tobytes())
         count = len(times_ns) if everything else int(np.searchsorted(times_ns, self.last_ns, "right"))
         count = count if everything else min(count, len(times_ns) - BLOCK // 8)  # stragglers may yet come
         for at in range(0, count, BLOCK):
             stop = min(at + BLOCK, count)
-            rows = np.frombuffer(self.rows[27 * at : 27 * stop]).reshape(-1, 27)
+            rows = np.frombuffer(self.rows[ROW * at : ROW * stop]).reshape(-1, ROW)
             self._digest.update(np.column_stack([times_ns[at:stop].view(np.float64), rows]).tobytes())
             table = score(times_ns[at:stop], rows, (self._true_states or self._told_truth)(times_ns[at:stop]))
             table["mode"] = self.modes[at:stop]
             self._solutions += table.tobytes()
-        del self.times_ns[:count], self.rows[: 27 * count], self.modes[:count]
+        del self.times_ns[:count], self.rows[: ROW * count], self.modes[:count]
         self._score_at = len(self.modes) + BLOCK
 
     def finish(self, scenario: Scenario) -> RunData:

@@ -30,6 +30,7 @@ from navsvc.dynamics.arrays import Floats, Times
 from navsvc.estimation import smoother as kernels
 from navsvc.estimation.records import MARK, MAX_BURNS
 from navsvc.jit import Record, allocate
+from navsvc.layout import COVARIANCE, LOWER, ROW, STATE
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
 from protocols.messages import MODES
@@ -37,8 +38,6 @@ from protocols.messages import MODES
 BLOCK_CYCLES = 256
 """Under an hour at the slowest rate, so that a block's burns fit the navigator's table."""
 OUTPUT_CYCLES = 16_384
-ROW = 27
-_LOWER = np.tril_indices(6)
 _MODE_BYTES = {mode: bytes([at]) for at, mode in enumerate(MODES)}
 
 
@@ -82,9 +81,9 @@ class _Rows:
 
 def mixture(old: Floats, new: Floats, weight: Floats) -> Floats:
     """The mean and covariance of rows that are `new` with this probability, and otherwise `old`."""
-    w, gap = weight[:, None], new[:, :6] - old[:, :6]
+    w, gap = weight[:, None], new[:, STATE] - old[:, STATE]
     rows = (1 - w) * old + w * new
-    rows[:, 6:] += w * (1 - w) * gap[:, _LOWER[0]] * gap[:, _LOWER[1]]
+    rows[:, COVARIANCE] += w * (1 - w) * gap[:, LOWER[0]] * gap[:, LOWER[1]]
     return np.where(np.isnan(old), new, rows)
 
 

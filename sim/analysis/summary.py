@@ -1,7 +1,8 @@
-"""The summary of a run. docs/results.md defines each figure; what cannot be known is left out."""
+"""The summary of a run. docs/reference/results.md defines each figure; what cannot be known is left out."""
 
 import json
 import math
+from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from navsvc.dynamics.arrays import Floats, lengths
+from navsvc.layout import POSITION, VELOCITY
 from navsvc.load import SHED_ABOVE, filter_cost_us
 from navsvc.settings import MAX_DEGREE
 from protocols import gpstime
@@ -16,7 +19,8 @@ from protocols.errors import InputError
 from protocols.gpstime import HOUR, SECOND, ns
 from protocols.messages import MODES, USED_VERDICTS, VERDICTS
 from sim.analysis import budget
-from sim.analysis.run_data import SOURCES, RunData, Table
+from sim.analysis.run_data import SOURCES, RunData, tested, used
+from sim.analysis.scoring import Accuracy, Table, error_statistics, known, position_errors, rms
 
 NAME = "summary.json"
 FORMAT_VERSION = 1
@@ -25,31 +29,9 @@ NOTABLE_WAIT_S = 900.0
 LISTED_OUTAGES = 200
 
 Summary = dict[str, Any]
-Values = NDArray[np.floating[Any]]
 
 
-def lengths(vectors: Values) -> Values:
-    result: Values = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
-    return result
-
-
-def _known(values: Values) -> Values:
-    return values[~np.isnan(values)].astype(np.float64, copy=False)
-
-
-def _rms(values: Values) -> float | None:
-    values = _known(values)
-    return math.sqrt(values @ values / len(values)) if len(values) else None
-
-
-def error_statistics(values: Values) -> Summary | None:
-    values = _known(values)
-    if not len(values):
-        return None
-    return {"mean": values.mean(), "rms": _rms(values), "p99": np.percentile(values, 99), "max": values.max()}
-
-
-def _spread(values: Values) -> Summary | None:
+def _spread(values: Floats) -> Summary | None:
     if not len(values):
         return None
     p50, p99 = np.percentile(values, [50, 99])
@@ -60,27 +42,13 @@ def _since(table: Table, time_ns: int) -> Table:
     return table[np.searchsorted(table["time_ns"], time_ns) :] if time_ns else table
 
 
-def compute_us(data: RunData, health: Table) -> Values:
+def compute_us(data: RunData, health: Table) -> Floats:
     """Each cycle's compute time on the flight computer."""
-    total: Values = health["read_ns"] + health["filter_ns"] + health["publish_ns"].astype(np.float64)
+    total: Floats = health["read_ns"] + health["filter_ns"] + health["publish_ns"].astype(np.float64)
     return total * data.scenario.service.cpu_slowdown / 1e3
 
 
-def _consistency(solutions: Table, innovations: Table) -> Summary:
-    scored = ~np.isnan(solutions["nees_position"])
-    tested = innovations[(innovations["verdict"] == VERDICTS.index("accepted")) & (innovations["dof"] > 0)]
-    result: Summary = {}
-    if scored.any():
-        within = (np.abs(solutions["error"][:, :3]) <= 3 * solutions["sigma_m"])[scored]
-        result["nees_position"] = _known(solutions["nees_position"]).mean()
-        result["within_3sigma"] = within.mean()
-        result["within_3sigma_all_axes"] = within.all(axis=1).mean()
-    if len(tested):
-        result["nis"], result["nis_dof"] = tested["nis"].mean(dtype=np.float64), tested["dof"].mean()
-    return result
-
-
-def _processor(data: RunData, health: Table, compute: Values) -> Summary | None:
+def _processor(data: RunData, health: Table, compute: Floats) -> Summary | None:
     """Headroom at the 99th percentile, and the highest degree at which that would stay clear of shedding."""
     if not compute.any() or data.scenario.navigation:
         return None
@@ -104,9 +72,7 @@ def _processor(data: RunData, health: Table, compute: Values) -> Summary | None:
 
 
 def _misses(data: RunData, health: Table, after_ns: int) -> int:
-    """Those that the service counted, and the cycles that it never saw: before it joined, or while it was
-    down.
-    """
+    """Those that the service counted, and the cycles before it joined or while it was down."""
     counted, period_ns = int(health["misses"].sum()), data.scenario.filter.period_ns
     if data.keep_every > 1:
         return counted
@@ -129,9 +95,9 @@ def _timing(data: RunData, after_ns: int) -> Summary:
         "deadline_misses": _misses(data, health, after_ns) if len(data.health) else None,
         "compute_us": _spread(compute) if compute.any() else None,
         "latency_us": _spread(_since(data.latency_us, after_ns)["value"]),
-        "latency_to_solution_us": _spread(_known(_since(data.latency_us, after_ns)["to_solution"])),
+        "latency_to_solution_us": _spread(known(_since(data.latency_us, after_ns)["to_solution"])),
         "jitter_us": _spread(health["jitter_ns"] / 1e3) if health["jitter_ns"].any() else None,
-        "fix_age_s": _spread(innovations["age_s"][innovations["verdict"] < len(USED_VERDICTS)]),
+        "fix_age_s": _spread(innovations["age_s"][used(innovations)]),
         "serial_delay_s": _spread(_since(data.serial_delay_s, after_ns)["value"]),
         "most_work": {
             key: health[key].max() for key in ("messages", "steps", "updates", "backlog") if len(health)
@@ -166,9 +132,7 @@ def _power(data: RunData) -> Summary | None:
 def _fixes(data: RunData) -> Summary | None:
     if data.scenario.navigation and not len(data.innovations):
         return None
-    counts = dict(
-        zip(VERDICTS, np.bincount(data.innovations["verdict"], minlength=len(VERDICTS)), strict=True)
-    )
+    counts = Counter({VERDICTS[at]: n for at, n in enumerate(np.bincount(data.innovations["verdict"]))})
     refused = {verdict: count for verdict, count in counts.items() if count and verdict not in USED_VERDICTS}
     return {
         "received": len(data.innovations),
@@ -185,24 +149,24 @@ def _residuals(innovations: Table) -> Summary:
         innovations["residuals"][accepted & (innovations["source"] == SOURCES.index(source))]
         for source in SOURCES[:2]
     )
-    return {
-        "position_rms_m": _rms(lengths(fixes[:, :3])),
-        "velocity_rms_mps": _rms(lengths(fixes[:, 3:])),
-        "range_rms_m": _rms(ranges[:, 0]),
-    }
+    sizes = {"position_rms_m": lengths(fixes[:, POSITION]), "velocity_rms_mps": lengths(fixes[:, VELOCITY])}
+    sizes["range_rms_m"] = ranges[:, 0]
+    return {name: rms(known(values)) for name, values in sizes.items() if not np.isnan(values).all()}
+
+
+def outages(gaps_s: Floats) -> NDArray[np.intp]:
+    """Which of the gaps between the measurements used count as outages."""
+    return np.flatnonzero(gaps_s > max(LEAST_OUTAGE_S, 5 * float(np.median(gaps_s)) if len(gaps_s) else 0))
 
 
 def _outages(data: RunData) -> Summary | None:
-    """Gaps between the measurements used, each with the miss of the prediction at the fix that ended it."""
-    used = np.flatnonzero(data.innovations["verdict"] < len(USED_VERDICTS))
-    times_ns = data.innovations["time_ns"][used]
-    gaps_s = np.diff(times_ns) / SECOND
-    usual_s = float(np.median(gaps_s)) if len(gaps_s) else 0.0
-    long = np.flatnonzero(gaps_s > max(LEAST_OUTAGE_S, 5 * usual_s))
+    """Each with the miss of the prediction at the fix that ended it."""
+    rows = np.flatnonzero(used(data.innovations))
+    times_ns = data.innovations["time_ns"][rows]
+    long = outages(gaps_s := np.diff(times_ns) / SECOND)
     if not len(long):
         return None
-    ends = data.innovations[used[long + 1]]
-    misses_m = lengths(ends["residuals"][:, :3])
+    misses_m = lengths(data.innovations["residuals"][rows[long + 1], POSITION])
     listed = [
         {"start_gps": gpstime.iso(int(times_ns[at])), "duration_s": gaps_s[at], "prediction_error_m": miss_m}
         for at, miss_m in zip(long[:LISTED_OUTAGES], misses_m, strict=False)
@@ -224,10 +188,10 @@ def _figures(data: RunData, after_ns: int) -> Summary:
         "lost": sent - recorded,
         "lost_by_topic": dict(data.sent - data.recorded),
     }
-    return {
-        "position_error_m": error_statistics(lengths(solutions["error"][:, :3])),
-        "velocity_error_mps": error_statistics(lengths(solutions["error"][:, 3:])),
-        "consistency": _consistency(solutions, _since(data.innovations, after_ns)),
+    figures, innovations = Accuracy(solutions).figures(), _since(data.innovations, after_ns)
+    if len(gated := innovations[tested(innovations)]):
+        figures["consistency"] |= {"nis": gated["nis"].mean(dtype=np.float64), "nis_dof": gated["dof"].mean()}
+    return figures | {
         "fixes": _fixes(data),
         "messages": messages if sent else None,
         "power": _power(data),
@@ -239,14 +203,10 @@ def _experiment_checks(data: RunData) -> list[budget.Check]:
     checks, period_ns = [], data.scenario.filter.period_ns
     for number, experiment in enumerate(data.scenario.schedule.experiments):
         begin_ns, end_ns = experiment.span_ns(data.start_ns)
-        end_ns = (
-            min(end_ns + period_ns - 1, data.end_ns)
-            if experiment.duration < period_ns / SECOND
-            else min(end_ns, data.end_ns)
-        )
+        end_ns = min(end_ns + (period_ns - 1) * (experiment.duration < period_ns / SECOND), data.end_ns)
         if begin_ns < data.end_ns:
             first, stop = np.searchsorted(data.solutions["time_ns"], [begin_ns, end_ns])
-            errors_m = _known(lengths(data.solutions["error"][first:stop, :3]))
+            errors_m = known(position_errors(data.solutions[first:stop]))
             whole = len(errors_m) >= max((end_ns - begin_ns) // period_ns, 1)
             worst_m = float(errors_m.max()) if whole else None
             checks.append(budget.check(f"experiment_{number}_error_max_m", experiment.accuracy_m, worst_m))
@@ -273,7 +233,7 @@ def _warnings(data: RunData) -> list[str]:
         notes.append(
             f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out"
         )
-    if len(verdicts) > 20 and (verdicts >= len(USED_VERDICTS)).mean() > 0.5:
+    if len(verdicts) > 20 and used(data.innovations).mean() < 0.5:
         notes.append(
             "most measurements were refused: check their times, and the noise that the filter is told"
         )
@@ -312,11 +272,7 @@ def summarise(data: RunData, wall_s: float | None = None) -> Summary:
             **figures,
             "residuals": _residuals(data.innovations),
             "outages": _outages(data),
-            "modes": {
-                mode: count
-                for mode, count in zip(MODES, np.bincount(modes, minlength=len(MODES)), strict=True)
-                if count
-            },
+            "modes": {MODES[at]: count for at, count in enumerate(np.bincount(modes)) if count},
             "dropped": dict(data.dropped),
             "warnings": _warnings(data) or None,
             "solution_sha256": data.solution_sha256,

@@ -14,13 +14,13 @@ import structlog
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from navsvc.dynamics.arrays import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times, lengths
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from sim.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
 from sim.formats import plausibility, reference
-from sim.formats.plausibility import MAX_RADIUS_M, MIN_RADIUS_M, angular_rate, fly, length
+from sim.formats.plausibility import MAX_RADIUS_M, MIN_RADIUS_M, angular_rate, fly
 from sim.scenario.table import Frame
 
 MAX_STEP_RAD = {6: 0.75, 3: 0.4}
@@ -62,7 +62,7 @@ def segments(
             f"{source}: the states do not follow one another as an Earth orbit's do, in any usual unit or "
             "frame; check the times, and the order and units of the columns"
         )
-    radius = length(reading.states[:, :3])
+    radius = lengths(reading.states[:, :3])
     for bad in np.flatnonzero((radius < MIN_RADIUS_M) | (radius > 3 * MAX_RADIUS_M) | (times_ns < 0))[:1]:
         raise InputError(
             f"{source}: the state at {gpstime.iso(int(times_ns[bad]))} GPS, {radius[bad] / 1e3:.6g} km "
@@ -146,7 +146,7 @@ def _without_poor_velocities(arcs: list[Segment], source: str) -> list[Segment]:
         return arcs
     sample = Segment(longest.times_ns[:_SAMPLE], longest.states[:_SAMPLE])
     error = (_derived(sample) - sample.states)[:, 3:]
-    size, noise = (float(np.median(length(e))) for e in (error, np.diff(error, axis=0)))
+    size, noise = (float(np.median(lengths(e))) for e in (error, np.diff(error, axis=0)))
     angle = np.median(np.diff(sample.times_ns) / SECOND * angular_rate(sample.states[1:]))
     if size < 3 * noise + 1e-4 + 20 * angle**5 or size < _rough_mps(sample):
         return arcs
@@ -162,7 +162,7 @@ def _rough_mps(arc: Segment) -> float:
     seconds = np.diff(arc.times_ns) / SECOND
     miss = _misses(arc.states, seconds)
     slip = miss[:, :3] / seconds[:, None] - miss[:, 3:] / 2
-    return float(np.std(length(np.diff(slip, axis=0))))
+    return float(np.std(lengths(np.diff(slip, axis=0))))
 
 
 def _misses(states: Floats, seconds: Floats) -> Floats:
@@ -175,8 +175,10 @@ def _by_motion(arc: Segment) -> list[Segment]:
     states = arc.states if arc.states.shape[1] == 6 else _derived(arc)
     seconds = np.diff(arc.times_ns) / SECOND
     miss = _misses(states, seconds)
-    burn_mps = length(miss[:, 3:])
-    jump_m = length(miss[:, :3] - miss[:, 3:] * seconds[:, None] / 2)  # what steady thrust leaves unexplained
+    burn_mps = lengths(miss[:, 3:])
+    jump_m = lengths(
+        miss[:, :3] - miss[:, 3:] * seconds[:, None] / 2
+    )  # what steady thrust leaves unexplained
     natural_mps = UNMODELLED_MPS2 * seconds * np.maximum(angular_rate(states[1:]) / 1.1e-3, 0.05)
     burns = burn_mps > np.maximum(MIN_BURN_MPS + natural_mps, 6 * np.median(burn_mps))
     jumps = jump_m > np.maximum(MIN_JUMP_M + natural_mps * seconds / 8, 10 * np.median(jump_m))

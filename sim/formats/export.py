@@ -39,7 +39,7 @@ def _row(message: Message) -> dict[str, Any]:
         }
     row |= zip(STATE_COLUMNS[1:], (*message.position_m, *(message.velocity_mps or [None] * 3)), strict=True)
     if isinstance(message, Solution):
-        row |= zip(SIGMA_COLUMNS, (math.sqrt(abs(message.covariance[at])) for at in (0, 2, 5)), strict=True)
+        row |= zip(SIGMA_COLUMNS, (math.sqrt(abs(one)) for one in message.position_variances_m2), strict=True)
         row["mode"] = message.mode
     elif isinstance(message, Fix):
         sigmas = (*(message.position_sigma_m or [None] * 3), *(message.velocity_sigma_mps or [None] * 3))

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 import structlog
 
-from navsvc.dynamics.arrays import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times, lengths
 from protocols.constants import EARTH_J2, EARTH_RATE_RADPS, EARTH_SPIN_RADPS, EGM2008_MU_M3PS2, WGS84_RADIUS_M
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
@@ -55,21 +55,16 @@ def fly(states: Floats, seconds: Floats, turning: bool = True) -> Floats:
     return state.T
 
 
-def length(vectors: Floats) -> Floats:
-    lengths: Floats = np.linalg.norm(vectors, axis=1)
-    return lengths
-
-
 def angular_rate(states: Floats) -> Floats:
     """Of a circular orbit through each position, in rad/s; at least that of the Earth."""
-    radius = np.maximum(length(states[:, :3]), MIN_RADIUS_M)
+    radius = np.maximum(lengths(states[:, :3]), MIN_RADIUS_M)
     rate: Floats = np.maximum(np.sqrt(EGM2008_MU_M3PS2 / radius**3), EARTH_RATE_RADPS)
     return rate
 
 
 def position_factor(positions: Floats, source: str, stated: bool) -> float:
     """What makes metres of the positions: the distances of Earth orbits span less than a factor of 100."""
-    radius = float(np.median(length(positions)))
+    radius = float(np.median(lengths(positions)))
     for factor in (1.0, 1e3, 0.01, 1e-3):
         if MIN_RADIUS_M <= radius * factor <= MAX_RADIUS_M and (factor != 0.01 or not stated):
             if stated and factor != 1:
@@ -152,7 +147,7 @@ def _velocity_misses(times_ns: Times, states: Floats) -> dict[tuple[bool, float,
         start, end = (np.vstack([_altered(states[at], *reading) for reading in readings]) for at in chain)
         spans = np.tile(seconds, len(readings))
         miss = fly(start, spans, turns) - end
-        scores = (length(miss[:, :3]) / spans + length(miss[:, 3:])).reshape(len(readings), -1)
+        scores = (lengths(miss[:, :3]) / spans + lengths(miss[:, 3:])).reshape(len(readings), -1)
         for (factor, spin), score in zip(readings, np.median(scores, axis=1), strict=True):
             misses[turns, factor, spin] = float(score)
     return misses
@@ -170,5 +165,5 @@ def _position_misses(times_ns: Times, positions: Floats) -> dict[tuple[bool, flo
         start = np.hstack([first, (second - first) / near_s[:, None]])
         for _ in range(6):
             start[:, 3:] += (second - fly(start, near_s, turns)[:, :3]) / near_s[:, None]
-        misses[turns, 1.0, 0] = float(np.median(length(fly(start, far_s, turns)[:, :3] - third) / far_s))
+        misses[turns, 1.0, 0] = float(np.median(lengths(fly(start, far_s, turns)[:, :3] - third) / far_s))
     return misses

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from navsvc.dynamics.arrays import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times, lengths
 from protocols.errors import InputError
 from protocols.values import Place
 from sim.formats import plausibility, reference
@@ -84,7 +84,7 @@ def parse_state_table(text: str, source: str, options: TableOptions, keep_burns:
 
 
 def _power_of_ten(before: Floats, after: Floats) -> float:
-    old, new = plausibility.length(before), plausibility.length(after)
+    old, new = lengths(before), lengths(after)
     both = (old > 0) & (new > 0)
     return 10.0 ** round(math.log10(np.median(new[both] / old[both]))) if both.any() else 1.0
 

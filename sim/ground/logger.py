@@ -137,10 +137,7 @@ class Logger:
         )
         if self._solutions:
             last = self._solutions[-1]
-            status.mode, status.sigma_m = (
-                last.mode,
-                math.sqrt(abs(sum(last.covariance[i] for i in (0, 2, 5)))),
-            )
+            status.mode, status.sigma_m = last.mode, math.sqrt(abs(sum(last.position_variances_m2)))
             truths = {truth.time_ns: truth.position_m for truth in self._truths}
             for solution in self._solutions:
                 if solution.time_ns in truths:

@@ -16,13 +16,14 @@ from numpy.typing import NDArray
 from navsvc.dynamics.arrays import Floats
 from navsvc.flight import Flight, warm_up
 from navsvc.jit import announce_compiling
+from navsvc.navigator import SOURCE_OF_KIND
 from protocols import links
 from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from protocols.messages import Ack, Bye, Event, Hello, Message, ReceiverState, Role, Truth
 from protocols.outbox import Outbox
-from sim.analysis.run_data import Collector, RunData
+from sim.analysis.run_data import SOURCES, Collector, RunData
 from sim.ephemeris import Ephemeris
 from sim.faults import ProcessFaults
 from sim.ground import recording
@@ -32,6 +33,7 @@ from sim.receiver.emulator import HELD_FRAMES, Emulator, truth_stream
 from sim.scenario import Scenario
 
 PROGRESS_CYCLES = 2048
+_SOURCE_OF_KIND = {kind: SOURCES.index(name) for kind, name in SOURCE_OF_KIND.items()}
 
 
 class Source(Protocol):
@@ -117,10 +119,11 @@ class Collected:
             collector.rows.frombytes(navigator.row_bytes)
             collector.solution(time_ns, navigator.mode)
         if navigator.judged:
-            for report in navigator.reports():
-                kind, when_ns, verdict, size, dof, refused, nis, ratio = report[:8]
-                age_s, residuals = (time_ns - when_ns) / SECOND, report[8 : 8 + size]
-                collector.innovation(when_ns, kind - 1, verdict, age_s, dof, nis, ratio, residuals, refused)
+            for kind, when_ns, verdict, size, dof, refused, nis, ratio, *residuals in navigator.reports():
+                source, age_s = _SOURCE_OF_KIND[kind], (time_ns - when_ns) / SECOND
+                collector.innovation(
+                    when_ns, source, verdict, age_s, dof, nis, ratio, residuals[:size], refused
+                )
         for notice in flight.notices():
             if isinstance(notice, Event):
                 collector.events.append(notice)

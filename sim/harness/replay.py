@@ -1,5 +1,6 @@
 """Feeding a recording's inputs, as they arrived, through the flight software again."""
 
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +20,7 @@ from sim.analysis.summary import Summary, summarise
 from sim.ground import recording
 from sim.harness.in_process import Collected
 from sim.scenario import Scenario
-from sim.scenario.file import Overrides, changed, parse_overrides
+from sim.scenario.file import Overrides, changed, from_toml, parse_overrides
 
 _TUNABLE = ("filter", "service", "spacecraft", "budget")
 
@@ -50,13 +51,26 @@ def recorded_cycles(folder: Path) -> Iterator[Cycle]:
             frames, checkpoint, last_ns = [], None, entry.time_ns
 
 
+def _thinned(folder: Path) -> InputError:
+    remedy = "run its scenario.toml again with recording.keep_every = 1"
+    return InputError(f"{folder} was thinned, so its inputs are gone: {remedy}")
+
+
+def recorded_scenario(folder: Path) -> Scenario:
+    """The recorded scenario, read without loading the run."""
+    for entry in recording.read(folder):
+        if not entry.role and entry.kind == "thinned":
+            raise _thinned(folder)
+        if not entry.role and entry.kind == "scenario":
+            text = str(json.loads(entry.frame).get("toml"))
+            return from_toml(text, f"the scenario in {folder / recording.NAME}")
+    raise InputError(f"{folder / recording.NAME} does not say what its scenario was: run it again")
+
+
 def load_replayable(folder: Path) -> RunData:
     data = load_run(folder)
     if data.keep_every > 1:
-        raise InputError(
-            f"{folder} was thinned, so its inputs are gone: "
-            "run its scenario.toml again with recording.keep_every = 1"
-        )
+        raise _thinned(folder)
     if data.scenario.navigation and not data.recorded["/nav/input"]:
         raise InputError(
             f"{folder} was flown by another navigation that recorded no inputs: "
@@ -72,9 +86,7 @@ def fly_again(folder: Path, scenario: Scenario, retuned: bool) -> Iterator[Fligh
     to another filter, so one flight runs right through at its full degree.
     """
     announce_compiling()
-    config = scenario.flight_config()
-    config = config.model_copy(update={"service": config.service.model_copy(update={"shed_load": False})})
-    flight = None
+    config, flight = scenario.flight_config().replace(service={"shed_load": False}), None
     for cycle in recorded_cycles(folder):
         if flight is None or (cycle.restarted and not retuned):
             warm_up(config, cycle.time_ns)

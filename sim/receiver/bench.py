@@ -27,8 +27,7 @@ def cycle_times(scenario: Scenario, start_ns: int, end_ns: int) -> range:
 
 def with_span(scenario: Scenario, start_ns: int, end_ns: int) -> Scenario:
     """The scenario with its start and duration spelt out."""
-    orbit = scenario.orbit.model_copy(update={"start": start_ns})
-    return scenario.model_copy(update={"orbit": orbit, "duration": (end_ns - start_ns) / SECOND})
+    return scenario.replace(orbit={"start": start_ns}, duration=(end_ns - start_ns) / SECOND)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from navsvc.dynamics.arrays import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times, dots, lengths
 from protocols.constants import GPS_EARTH_RATE_RADPS, L1_HZ, L2_HZ, LIGHT_MPS
 from protocols.messages import Fix, Pseudorange, Ranges
 from sim.ephemeris import Ephemeris
@@ -21,7 +21,7 @@ from sim.formats.almanac import read_almanac
 from sim.receiver.constellation import Constellation, nominal
 from sim.receiver.errors import Clock, Noise, outliers_m, reported
 from sim.receiver.fixes import true_states
-from sim.receiver.sky import Mask, Sky, dots, lengths, units
+from sim.receiver.sky import Mask, Sky, units
 from sim.scenario.receiver import ReceiverSettings
 
 L2_DELAY = (L1_HZ / L2_HZ) ** 2

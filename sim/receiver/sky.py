@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from navsvc.dynamics.arrays import Floats, Times
+from navsvc.dynamics.arrays import Floats, Times, dots, lengths
 from navsvc.dynamics.frames import gcrf_to_itrf
 from protocols.constants import WGS84_RADIUS_M
 from protocols.gpstime import ns
@@ -18,15 +18,6 @@ TRANSMIT_BEAM_DEG = 23.5
 """Half the width of a GPS satellite's main lobe. It matters above about 4000 km."""
 
 Mask = NDArray[np.bool_]
-
-
-def dots(a: Floats, b: Floats) -> Floats:
-    """Dot products along the last axis."""
-    return np.asarray(np.einsum("...i,...i->...", a, b))
-
-
-def lengths(vectors: Floats) -> Floats:
-    return np.sqrt(dots(vectors, vectors))
 
 
 def units(vectors: Floats) -> Floats:

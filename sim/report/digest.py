@@ -8,11 +8,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from navsvc.dynamics.arrays import lengths
+from navsvc.layout import POSITION
 from protocols.constants import WGS84_FLATTENING
 from protocols.gpstime import HOUR, SECOND
-from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Event
-from sim.analysis.run_data import SOURCES, RunData, Table
-from sim.analysis.summary import LEAST_OUTAGE_S, Summary, compute_us, lengths, receiver_spans
+from protocols.messages import MODES, VERDICTS, Event
+from sim.analysis.run_data import SOURCES, RunData, tested, used
+from sim.analysis.scoring import Table, position_errors
+from sim.analysis.summary import Summary, compute_us, outages, receiver_spans
 from sim.report import thinning
 from sim.report.thinning import NOTHING, Array, Series
 from sim.scenario import Scenario
@@ -60,7 +63,7 @@ def _seconds(data: RunData, table: Table) -> Array:
 
 def _add_errors(run: Digest, data: RunData) -> None:
     table, times_s = data.solutions, _seconds(data, data.solutions)
-    run.series["error"] = thinning.line(times_s, lengths(table["error"][:, :3]))
+    run.series["error"] = thinning.line(times_s, position_errors(table))
     run.series["sigma"] = thinning.line(times_s, lengths(table["sigma_m"]))
     for at, axis in enumerate(AXES):
         run.series[f"error {axis}"] = thinning.line(times_s, table["error_rtn_m"][:, at])
@@ -70,27 +73,24 @@ def _add_errors(run: Digest, data: RunData) -> None:
 
 def _add_measurements(run: Digest, data: RunData) -> None:
     table, times_s = data.innovations, _seconds(data, data.innovations)
-    tested, used = table["dof"] > 0, table["verdict"] < len(USED_VERDICTS)
-    accepted = table["verdict"] == VERDICTS.index("accepted")
-    ratios, misses_m = table["nis"] / np.maximum(table["dof"], 1), lengths(table["residuals"][:, :3])
+    passed, fused = tested(table), used(table)
+    refused, accepted = (table["dof"] > 0) & ~fused, table["verdict"] == VERDICTS.index("accepted")
+    ratios, misses_m = table["nis"] / np.maximum(table["dof"], 1), lengths(table["residuals"][:, POSITION])
     ranges = table["source"] == SOURCES.index("ranges")
     for name, rows, values in (
-        ("nis", tested & accepted, ratios),
-        ("nis refused", tested & ~used, ratios),
+        ("nis", passed, ratios),
+        ("nis refused", refused, ratios),
         ("fix residual", accepted, misses_m),
-        ("fix residual refused", tested & ~used, misses_m),
+        ("fix residual refused", refused, misses_m),
         ("range residual", accepted & ranges, table["residuals"][:, 0]),
     ):
         run.series[name] = thinning.points(times_s[rows], values[rows])
-    run.series["nis mean"] = thinning.means(
-        times_s[tested & accepted], ratios[tested & accepted], MEAN_BUCKETS
-    )
+    run.series["nis mean"] = thinning.means(times_s[passed], ratios[passed], MEAN_BUCKETS)
 
-    times_s, misses_m = times_s[used], misses_m[used]
+    times_s, misses_m = times_s[fused], misses_m[fused]
     if len(times_s) < 2:
         return
-    gaps_s = np.diff(times_s)
-    long = np.flatnonzero(gaps_s > max(LEAST_OUTAGE_S, 5 * float(np.median(gaps_s))))
+    long = outages(gaps_s := np.diff(times_s))
     if data.keep_every == 1:  # else the fix that ended an outage is gone
         order = long[np.argsort(gaps_s[long])]
         run.series["outages"] = thinning.points(gaps_s[order], misses_m[order + 1])
@@ -137,7 +137,7 @@ def _add_track(run: Digest, data: RunData) -> None:
         return
     table = table[: np.searchsorted(table["time_ns"], table["time_ns"][0] + TRACK_S * SECOND)]
     table = table[:: len(table) // TRACK_POINTS + 1]
-    times_s, (x, y, z) = _seconds(data, table), table["state"][:, :3].T
+    times_s, (x, y, z) = _seconds(data, table), table["state"][:, POSITION].T
     longitude = np.degrees(np.arctan2(y, x))
     latitude = np.degrees(np.arctan2(z, np.hypot(x, y) * (1 - WGS84_FLATTENING) ** 2))
     on = run.windows.get("GPS tracking", run.windows.get("Measurements used", np.empty((0, 2))))

@@ -10,8 +10,8 @@ from navsvc.settings import FlightConfig, PolicySettings
 from protocols import gpstime
 from protocols.errors import InputError
 from sim.analysis import consistency
-from sim.analysis.run_data import RunData
-from sim.analysis.summary import Summary, error_statistics, lengths, plain, summarise
+from sim.analysis.scoring import Accuracy
+from sim.analysis.summary import Summary, plain, summarise
 from sim.harness.run import simulate_scenario
 from sim.receiver.bench import Truth
 from sim.scenario import Scenario
@@ -41,12 +41,11 @@ def load_cached_kernels() -> None:
 def without_limits(scenario: Scenario, names: tuple[str, ...]) -> tuple[Scenario, list[str]]:
     """The scenario less some limits, and those of them that it had."""
     had = [name for name in names if name in scenario.budget.limits()]
-    budget = scenario.budget.model_copy(update=dict.fromkeys(had))
-    return scenario.model_copy(update={"budget": budget}), had
+    return scenario.replace(budget=dict.fromkeys(had)), had
 
 
 def with_seed(scenario: Scenario, seed: int) -> Scenario:
-    return scenario.model_copy(update={"seed": seed})
+    return scenario.replace(seed=seed)
 
 
 def quickened(scenario: Scenario) -> Scenario:
@@ -81,19 +80,11 @@ def unpacked(truth: bytes) -> Truth:
     return result
 
 
-def _settled_errors(data: RunData) -> Summary:
-    """The errors that the budget judges, where a summary's own include the start."""
-    after_ns = data.start_ns + gpstime.ns(data.scenario.budget.settling)
-    errors = data.solutions["error"][data.solutions["time_ns"] >= after_ns]
-    parts = {"position_error_m": errors[:, :3], "velocity_error_mps": errors[:, 3:]}
-    settled: Summary = plain({name: error_statistics(lengths(part)) for name, part in parts.items()})
-    return settled
-
-
 def fly(scenario: Scenario, truth: bytes) -> Flown:
     began_s = time.monotonic()
     data = simulate_scenario(scenario, unpacked(truth) if truth else None)
     summary = summarise(data, time.monotonic() - began_s)
-    if scenario.budget.settling:
-        summary["settled"] = _settled_errors(data)
+    if scenario.budget.settling:  # the errors that the budget judges, where a summary's own include the start
+        figures = Accuracy(data.settled).figures()
+        summary["settled"] = plain({key: figures[key] for key in ("position_error_m", "velocity_error_mps")})
     return summary, consistency.sample(data)

@@ -12,17 +12,16 @@ A few seeds that pass say little about the next one, or about another orbit. So 
 For the maximum, the margin is asked of the cycles with the receiver off: no schedule can mend the others.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
 
-from navsvc.dynamics.arrays import Floats
+from navsvc.dynamics.arrays import Floats, lengths
 from protocols.gpstime import SECOND, ns
 from sim.analysis.run_data import RunData
-from sim.analysis.summary import lengths, summarise
+from sim.analysis.scoring import STATISTICS, position_errors, velocity_errors
+from sim.analysis.summary import summarise
 from sim.harness.in_process import Flightplan, simulate
 from sim.receiver.bench import Bench, prepare
 from sim.scenario import Scenario
@@ -33,13 +32,6 @@ SIGMAS = 3.0
 NEAR_PEAK = 0.85
 NO_SOLUTION = 1e9
 """The load of a trial that lacks a solution."""
-
-_STATISTICS: dict[str, Callable[[Floats], float]] = {
-    "max": lambda values: float(values.max()),
-    "p99": lambda values: float(np.percentile(values, 99)),
-    "rms": lambda values: math.sqrt(float(values @ values) / len(values)),
-    "mean": lambda values: float(values.mean()),
-}
 
 
 @dataclass(frozen=True)
@@ -65,20 +57,19 @@ def _sigmas_for(peaks: Floats) -> float:
 
 def _loads(data: RunData, bench: Bench, horizon_ns: int) -> dict[str, float]:
     """A trial that ends before the horizon counts as faultless from there, which gives lower bounds."""
-    budget, period_ns = data.scenario.budget, bench.cycles.step
-    solutions = data.solutions[data.solutions["time_ns"] >= data.start_ns + ns(budget.settling)]
+    budget, period_ns, solutions = data.scenario.budget, bench.cycles.step, data.settled
     edges = np.searchsorted(np.ravel(bench.windows), solutions["time_ns"], "right")
     off, rest = edges % 2 == 0, np.zeros(max((horizon_ns - bench.end_ns) // period_ns, 0))
     errors = {
-        "position": np.nan_to_num(lengths(solutions["error"][:, :3])),
-        "velocity": np.nan_to_num(lengths(solutions["error"][:, 3:])),
+        "position": np.nan_to_num(position_errors(solutions)),
+        "velocity": np.nan_to_num(velocity_errors(solutions)),
     }
-    sigma_m, loads = lengths(solutions["sigma_m"]).astype(float), {}
+    sigma_m, loads = lengths(solutions["sigma_m"]), {}
     for name, limit in budget.limits().items():
         if not is_error_limit(name):
             continue
         quantity, _, statistic, _ = name.split("_")
-        measure, limit = _STATISTICS[statistic], max(limit, 1e-12)
+        measure, limit = STATISTICS[statistic], max(limit, 1e-12)
         counted = off if statistic == "max" else np.ones_like(off)
         if not counted.any():
             continue

@@ -25,8 +25,7 @@ Tester = Callable[[Scenario, int], dict[str, StepTest]]
 
 
 def _scaled(scenario: Scenario, scale: float) -> Scenario:
-    settings = scenario.filter.model_copy(update={"process_noise_scale": scale})
-    return scenario.model_copy(update={"filter": settings})
+    return scenario.replace(filter={"process_noise_scale": scale})
 
 
 def _excess(tests: dict[str, StepTest]) -> float:

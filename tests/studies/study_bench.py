@@ -7,7 +7,7 @@ import sys
 import time
 from unittest import mock
 
-from sim.analysis.summary import lengths
+from navsvc.dynamics.arrays import lengths
 from sim.cli.main import main
 from sim.harness.in_process import Flightplan, simulate
 from sim.receiver.bench import prepare, truth_key

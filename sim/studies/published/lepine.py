@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from navsvc.dynamics.arrays import Floats
+from navsvc.dynamics.arrays import Floats, lengths
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
 from protocols import gpstime
@@ -16,12 +16,12 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from protocols.messages import Quantity, Sighting, Tracking
 from sim.analysis.consistency import StepTest, chi_square_bounds, step_test
-from sim.analysis.summary import lengths
+from sim.analysis.scoring import rms
 from sim.harness.run import simulate_scenario
 from sim.scenario.file import changed
 from sim.studies.calls import Call
 from sim.studies.published import planar
-from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
+from sim.studies.published.rows import STAND_IN, Row, Sheet
 from sim.studies.published.tools import REMEDY, Study, read_matlab, scenario_of
 from sim.truth.orbit import true_orbit
 
@@ -145,14 +145,12 @@ def monte_carlo(
             stepped = navigate(given, first, spread, held_acceleration_variance_m2ps4=variance, **changes)
             for step, navigator in enumerate(stepped):
                 states[step], covariances[step] = navigator.estimate()
-                for report in navigator.reports():
-                    dof[at, run, step], nis[at, run, step] = report[4] or np.nan, report[6] or np.nan
+                for report in navigator.judgements():
+                    dof[at, run, step], nis[at, run, step] = report["dof"] or np.nan, report["nis"] or np.nan
             error = states[:, _IN_PLANE] - truth[1:]
             scaled = np.linalg.solve(covariances[:, _IN_PLANE[:, None], _IN_PLANE], error[..., None])
-            nees[at, run], squares[at, run] = (
-                (error * scaled[..., 0]).sum(axis=1),
-                (error[:, :2] ** 2).sum(axis=1),
-            )
+            nees[at, run] = (error * scaled[..., 0]).sum(axis=1)
+            squares[at, run] = (error[:, :2] ** 2).sum(axis=1)
     results = []
     for at in range(len(filters)):
         tests = step_test(nees[at], 4), step_test(nis[at], dof[at])

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from navsvc.dynamics.arrays import Floats
+from navsvc.dynamics.arrays import Floats, lengths
 from navsvc.dynamics.frames import gcrf_to_itrf, itrf_to_gcrf
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
-from sim.analysis.summary import lengths
+from sim.analysis.scoring import rms
 from sim.studies.calls import Call
-from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
+from sim.studies.published.rows import STAND_IN, Row, Sheet
 from sim.studies.published.tools import REMEDY, Study, filter_and_smooth, fixes, read_matlab, stand_in_orbit
 
 FILE = "studies/pandit-grace-fo.mat.gz"

@@ -73,7 +73,3 @@ class Sheet:
                 meets_target=None if known else passed,
             )
         )
-
-
-def rms(values: ArrayLike) -> float:
-    return float(np.sqrt(np.mean(np.square(values, dtype=np.float64))))

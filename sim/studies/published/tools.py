@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats, Times
+from navsvc.layout import STATE
 from navsvc.navigator import Navigator
 from protocols.errors import InputError
 from protocols.messages import Fix
@@ -82,9 +83,9 @@ def filter_and_smooth(
                 fix = next(waiting, None)
             navigator.step(time_ns)
             if navigator.has_solution:
-                filtered[at] = navigator.row[:6]
+                filtered[at] = navigator.row[STATE]
             if smooth:
                 smoother.note(navigator)
         for block in smoother.blocks():
-            smoothed[np.searchsorted(times_ns, block.times_ns)] = block.smoothed[:, :6]
+            smoothed[np.searchsorted(times_ns, block.times_ns)] = block.smoothed[:, STATE]
     return filtered, smoothed

@@ -18,10 +18,10 @@ from navsvc.settings import FlightConfig
 from protocols.constants import EARTH_SPIN_RADPS
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
-from protocols.messages import VERDICTS, Pseudorange, Ranges
+from protocols.messages import Pseudorange, Ranges
 from protocols.text import read_text
-from sim.analysis.run_data import RunData
-from sim.analysis.summary import lengths
+from sim.analysis.run_data import RunData, tested
+from sim.analysis.scoring import Accuracy, position_errors, rms
 from sim.ephemeris import Ephemeris, Segment
 from sim.harness.in_process import simulate
 from sim.harness.log_run import L1_RANGE_SIGMA_M, RANGE_ERRORS, plan_playback
@@ -29,7 +29,7 @@ from sim.harness.run import simulate_scenario
 from sim.receiver.receiver import Receiver
 from sim.scenario.receiver import ReceiverSettings
 from sim.studies.calls import Call
-from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
+from sim.studies.published.rows import STAND_IN, Row, Sheet
 from sim.studies.published.tools import REMEDY, Study, low_polar_orbit, scenario_of, stand_in_orbit
 
 CORRECTED, RAW = "studies/tudelft-grace-c-corrected", "studies/tudelft-grace-c-raw"
@@ -118,18 +118,16 @@ def _fly(given: Epochs, settings: dict[str, Any]) -> tuple[float, float]:
     data = simulate(plan_playback(scenario, epochs, truth))
     solutions = data.solutions[np.isin(data.solutions["time_ns"], [epoch.time_ns for epoch in epochs])]
     # The first two epochs after the start set the clock's bias and drift, so they have no prediction.
-    fused = data.innovations[data.innovations["verdict"] == VERDICTS.index("accepted")][2:]
+    fused = data.innovations[tested(data.innovations)][2:]
     if not len(fused):
         raise InputError(f"the ranges of {truth.name} give no orbit: {REMEDY}")
-    return rms(lengths(solutions["error"][:, :3])), rms(np.repeat(fused["residuals"][:, 0], fused["dof"]))
+    return rms(position_errors(solutions)), rms(np.repeat(fused["residuals"][:, 0], fused["dof"]))
 
 
 def corrected_set(data: Path | None) -> list[Row]:
     given = read_course_set(data / CORRECTED, False) if data else _stand_in(100, 10, corrected=True)
-    sheet, applied = (
-        Sheet("tudelft", CORRECTED if data else f"{STAND_IN}, corrected ranges"),
-        dict.fromkeys((*CORRECTIONS, "receiver_clock"), False),
-    )
+    sheet = Sheet("tudelft", CORRECTED if data else f"{STAND_IN}, corrected ranges")
+    applied = dict.fromkeys((*CORRECTIONS, "receiver_clock"), False)
     filters: dict[str, dict[str, Any]] = {
         "point mass, linearised, no process noise": POINT_MASS | LINEARISED,
         "point mass, extended, no process noise": POINT_MASS,
@@ -143,12 +141,8 @@ def corrected_set(data: Path | None) -> list[Row]:
     }
     for name, settings in filters.items():
         target = 2.0 if settings is J2 or not settings else None
-        sheet.add(
-            f"corrected set, {name}, RMS position error",
-            _fly(given, settings | applied)[0],
-            "m",
-            at_most=target,
-        )
+        error_m = _fly(given, settings | applied)[0]
+        sheet.add(f"corrected set, {name}, RMS position error", error_m, "m", at_most=target)
     return sheet.rows
 
 
@@ -182,12 +176,8 @@ def raw_set(data: Path | None) -> list[Row]:
     filters: dict[str, dict[str, Any]] = {"J2, extended, process noise": J2, "precise filter": {}}
     for name, settings in filters.items():
         error_m, residual_m = _fly(given, settings)
-        sheet.add(
-            f"raw set, {name}, RMS residual of the prediction",
-            residual_m,
-            "m",
-            at_most=None if settings else 2.5,
-        )
+        target = None if settings else 2.5
+        sheet.add(f"raw set, {name}, RMS residual of the prediction", residual_m, "m", at_most=target)
         sheet.add(f"raw set, {name}, RMS position error", error_m, "m")
     return sheet.rows
 
@@ -209,15 +199,13 @@ def fly_grace_b(data: Path | None, schedule: dict[str, str]) -> RunData:
 
 def grace_b_day(data: Path | None, duty_cycled: bool) -> list[Row]:
     solutions = fly_grace_b(data, {"on": "9.8min", "off": "88.2min"} if duty_cycled else {}).solutions
-    solutions = solutions[~np.isnan(solutions["nees_position"])]
-    sheet, error = (
-        Sheet("tudelft", GRACE_B if data else f"{STAND_IN}, a day"),
-        lengths(solutions["error"][:, :3]),
-    )
+    sheet = Sheet("tudelft", GRACE_B if data else f"{STAND_IN}, a day")
+    figures = Accuracy(solutions).figures()
+    error = figures["position_error_m"]
     name = f"GRACE-B day, precise filter, {'10 % duty cycle' if duty_cycled else 'always on'}"
-    sheet.add(f"{name}, RMS position error", rms(error), "m", at_most=None if duty_cycled else 2.0)
-    sheet.add(f"{name}, max position error", error.max(), "m")
-    sheet.add(f"{name}, mean NEES (ideal 3)", solutions["nees_position"].mean(dtype=np.float64))
+    sheet.add(f"{name}, RMS position error", error["rms"], "m", at_most=None if duty_cycled else 2.0)
+    sheet.add(f"{name}, max position error", error["max"], "m")
+    sheet.add(f"{name}, mean NEES (ideal 3)", figures["consistency"]["nees_position"])
     return sheet.rows
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats
 from protocols.gpstime import ns
-from sim.analysis.summary import lengths
+from sim.analysis.budget import look_up
+from sim.analysis.scoring import Accuracy
 from sim.harness.run import simulate_scenario
 from sim.receiver.bench import Truth
 from sim.scenario import Scenario
@@ -27,6 +28,7 @@ TOLERANCE = 0.25
 WIDER_TOLERANCE = {(4, 0, 0): 0.35, (5, 0, 0): 0.35}
 SPANS_S = {"1 day": 86_400, "8 h": 28_800, "1 orbit": 5880}
 MEASURES = (("mean position error", "m"), ("max position error", "m"), ("mean velocity error", "m/s"))
+_PATHS = ("position_error_m.mean", "position_error_m.max", "velocity_error_mps.mean")
 TABLE_2 = {
     1: ((9.1904, 8.1858, 10.68), (120.1, 82.317, 67.39), (0.0313, 0.0278, 0.0339)),
     2: ((4.8439, 4.209, 4.822), (55.114, 39.8, 41.739), (0.0234, 0.02, 0.0244)),
@@ -58,9 +60,9 @@ def fly(case: int, run: int, changes: dict[str, str] | None = None) -> Floats:
     start = {"at": 0, "action": "upload_state", "position_m": state[:3], "velocity_mps": state[3:]}
     start |= {key: getattr(scenario.receiver, key) for key in ("position_sigma_m", "velocity_sigma_mps")}
     solutions = simulate_scenario(changed(scenario, {"commands": [start]}), truth).solutions
-    position, velocity = lengths(solutions["error"][:, :3]), lengths(solutions["error"][:, 3:])
     stops = np.searchsorted(solutions["time_ns"], [truth[1] + ns(span_s) for span_s in SPANS_S.values()])
-    return np.array([[position[:k].mean(), position[:k].max(), velocity[:k].mean()] for k in stops]).T
+    spans = [Accuracy(solutions[:stop]).figures() for stop in stops]
+    return np.array([[look_up(figures, path) for figures in spans] for path in _PATHS])
 
 
 def _calls(_: Path | None) -> list[Call]:
@@ -75,14 +77,8 @@ def _rows(results: list[Floats]) -> list[Row]:
     for at, (case, published) in enumerate(TABLE_2.items()):
         for i, (measure, unit) in enumerate(MEASURES):
             for j, span in enumerate(SPANS_S):
-                name = f"case {case}, {span}, {measure}"
-                sheet.add(
-                    name,
-                    figures[:, at, i, j],
-                    unit,
-                    published[i][j],
-                    share=WIDER_TOLERANCE.get((case, i, j), TOLERANCE),
-                )
+                name, share = f"case {case}, {span}, {measure}", WIDER_TOLERANCE.get((case, i, j), TOLERANCE)
+                sheet.add(name, figures[:, at, i, j], unit, published[i][j], share=share)
     beside = Sheet("wesam", "simulated, the first of those runs")
     for i, (measure, unit) in enumerate(MEASURES):
         beside.add(f"4 min on and 12 off, 1 day, {measure}", results[0][i, 0], unit)

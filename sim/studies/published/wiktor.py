@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from navsvc.dynamics.arrays import lengths
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND
-from sim.analysis.summary import lengths
+from sim.analysis.scoring import rms
 from sim.ephemeris import Ephemeris
 from sim.formats.orbits import read_orbit
 from sim.studies.calls import Call
-from sim.studies.published.rows import STAND_IN, Row, Sheet, rms
+from sim.studies.published.rows import STAND_IN, Row, Sheet
 from sim.studies.published.tools import REMEDY, Study, filter_and_smooth, fixes, stand_in_orbit
 
 FILE = "orbits/swarm-a-2018-10-02.sp3.gz"
@@ -68,21 +69,12 @@ def fly(data: Path | None, name: str) -> list[Row]:
     in_gap = (elapsed >= GAP_S[0]) & (elapsed < seconds[seconds > GAP_S[1]][0])
     tracking = lengths(error[solved & ~in_gap])
     sheet, his = Sheet("wiktor", f"{FILE if data else STAND_IN}; not like for like"), settings is FILTER
-    sheet.add(
-        f"{name}, max position error while tracking",
-        tracking.max(),
-        "m",
-        10 if his else None,
-        at_most=10 if his else None,
-    )
+    peak_m, deviation_m = (10, 66.104) if his else (None, None)
+    sheet.add(f"{name}, max position error while tracking", tracking.max(), "m", peak_m, at_most=peak_m)
     sheet.add(f"{name}, RMS position error while tracking", rms(tracking), "m")
     overall = error[solved].std(axis=0).mean()
     sheet.add(
-        f"{name}, mean of the axes' deviations over the day",
-        overall,
-        "m",
-        66.104 if his else None,
-        share=TOLERANCE,
+        f"{name}, mean of the axes' deviations over the day", overall, "m", deviation_m, share=TOLERANCE
     )
     sheet.add(f"{name}, max position error in the gap", lengths(error[in_gap]).max(), "m")
     if smooth:
