@@ -11,6 +11,7 @@ import psutil
 
 from benchmarks.rows import NAVSIM, Row, best_of
 from navsvc.jit import CACHE_VARIABLE
+from sim.folders import RECORDING
 from sim.ground import recording
 
 
@@ -30,7 +31,7 @@ def _first_cycle_s(**environment: str) -> float:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
-        path = Path(folder) / recording.NAME
+        path = Path(folder) / RECORDING
         while run.poll() is None and not (path.exists() and path.stat().st_size > 50_000):
             time.sleep(0.2)
         run.terminate()

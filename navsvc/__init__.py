@@ -7,9 +7,9 @@ from pathlib import Path
 
 def require_own(package: str) -> None:
     """Say so if a user's file or folder hides one of navsim's packages, whose names are common ones."""
-    spec = find_spec(package)
-    if spec and Path(spec.origin or "").resolve().parent != Path(__file__).resolve().parents[1] / package:
-        found = next(iter(spec.submodule_search_locations or ()), spec.origin)
+    spec, ours = find_spec(package), Path(__file__).resolve().parents[1] / package
+    if spec and spec.origin and Path(spec.origin).resolve().parent != ours:
+        found = spec.origin.removesuffix("__init__.py")
         raise ImportError(f"{found} hides navsim's own package {package!r}: rename it, or move it elsewhere")
 
 

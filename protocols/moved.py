@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import ModuleSpec, SourceFileLoader
 from types import ModuleType
 
 # A module takes its submodules along. After a colon come names; what is left out on the right is unchanged.
@@ -12,7 +12,6 @@ MOVED = {
     "navsvc.estimation.scatter": "navsvc.estimation.adaptation",
     "protocols.receivers.address": "protocols.address",
     "sim.analysis.report": "sim.report",
-    "sim.report.words": "sim.words",
     "sim.analysis.smooth_run": "sim.harness.smooth_run",
     "sim.analysis.smoother_kernels": "navsvc.estimation.smoother",
     "sim.harness.bench": "sim.receiver.bench",
@@ -22,6 +21,7 @@ MOVED = {
     "sim.receiver.acquisition": "sim.scenario.acquisition",
     "sim.receiver.presets": "sim.scenario.presets",
     "sim.receiver.settings": "sim.scenario.receiver",
+    "sim.report.words": "sim.words",
     "sim.scenario_file": "sim.scenario.file",
     "sim.scenario_template": "sim.scenario.template",
     "sim.scenarios": "sim.scenario.bundled",
@@ -37,17 +37,26 @@ MOVED = {
     "navsvc.estimation.recovery:clear_drift watch_drift": ":clear_innovation_means check_innovation_bias",
     "navsvc.estimation.scatter:watch_scatter": ":adapt_noise",
     "protocols.links:GROUND_ADDRESS": "protocols.address",
+    "sim.analysis.budget:BudgetSettings Limit": "sim.scenario.budget",
+    "sim.analysis.budget:MEASURES": "sim.words",
+    "sim.analysis.report:NAME": ":REPORT",
     "sim.analysis.run_data:EARTH_SPIN_RADPS": "protocols.constants",
+    "sim.analysis.summary:NAME": ":SUMMARY",
     "sim.analysis.summary:Values": ":Floats",
-    "sim.formats.plausibility:MU_M3PS2 length": ":EGM2008_MU_M3PS2 lengths",
+    "sim.cli.processes:logger_address": "sim.ground.operator",
+    "sim.cli.progress:ASK_EVERY_S FIRST_ANSWER_S GONE_S RESTART_S": "sim.ground.operator",
+    "sim.formats.export:FORMATS export messages": "sim.ground.export",
+    "sim.formats.plausibility:MU_M3PS2": "protocols.constants:EGM2008_MU_M3PS2",
+    "sim.formats.plausibility:length": ":lengths",
     "sim.formats.rinex_nav:EARTH_RATE_RADPS GM_M3PS2": ":GPS_EARTH_RATE_RADPS GPS_MU_M3PS2",
+    "sim.formats.tables:TableOptions TimeFormat": "sim.scenario.table",
+    "sim.ground.recording:NAME": ":RECORDING",
     "sim.receiver.constellation:EARTH_RATE_RADPS GM_M3PS2": ":GPS_EARTH_RATE_RADPS GPS_MU_M3PS2",
     "sim.receiver.schedule:GM_M3PS2": ":EARTH_MU_M3PS2",
-    "sim.studies.published.tudelft:SPIN_RADPS": ":EARTH_SPIN_RADPS",
-    "sim.analysis.budget:BudgetSettings Limit": "sim.scenario.budget",
-    "sim.formats.export:FORMATS export messages": "sim.ground.export",
+    "sim.studies.folder:write_text": "sim.folders",
+    "sim.studies.pool:Failure gather": "sim.studies.calls",
     "sim.studies.published.rows:rms": "sim.analysis.scoring",
-    "sim.studies.pool:gather": "sim.studies.calls",
+    "sim.studies.published.tudelft:SPIN_RADPS": ":EARTH_SPIN_RADPS",
 }
 
 
@@ -85,7 +94,8 @@ class _Finder:
         now = _module_now(name)
         if now != name:
             return ModuleSpec(name, _Loader(now, ""))
-        spec = PathFinder.find_spec(name, path) if name in _NAMES else None
+        others = (one for one in sys.meta_path if one is not _Finder) if name in _NAMES else ()
+        spec = next(filter(None, (one.find_spec(name, path) for one in others)), None)
         if spec and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _Loader(name, spec.loader.path)
         return spec

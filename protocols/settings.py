@@ -26,6 +26,7 @@ from protocols.errors import InputError
 
 MAX_DURATION_S = 400 * 86_400.0
 _UNITS_S = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}
+_UNIT = "(m|km|s|deg|hz|w|wh|mps|m2pkg)"
 _TERM = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?\s*(d|h|min|ms|us|s)\s*"
 
 
@@ -123,19 +124,28 @@ def keys(model: type[Settings]) -> Iterator[str]:
 
 
 def nearest_key(model: type[Settings], key: str) -> str:
-    table, _, name = key.rpartition(".")
+    """The valid key that was probably meant, or "" if none is near."""
+    table, _, name = key.lower().rpartition(".")
 
     def likeness(valid: str) -> float:
         valid_table, _, valid_name = valid.rpartition(".")
-        alike = difflib.SequenceMatcher(None, name.lower(), valid_name).ratio()
-        return (
-            alike
-            + 0.2 * (valid_table == table)
-            + 0.2 * (name in valid_name)
-            + 0.01 * (valid_table == "filter")
-        )
+        alike = difflib.SequenceMatcher(None, name, valid_name).ratio()
+        if valid_table != table:  # only the same name counts, with or without its unit, and no common word
+            same = alike > 0.9 or re.fullmatch(rf"{re.escape(name)}_{_UNIT}", valid_name)
+            telling = "_" in valid_name or not valid_table
+            return 0.91 + 0.01 * (valid_table == "filter") if same and telling else 0.0
+        part = f"_{name}_" in f"_{valid_name}_" or f"_{name}_".startswith(f"_{valid_name}_")
+        reordered = sorted(name) == sorted(valid_name)
+        return max(alike, 0.9 * (part or reordered))
 
-    return max(keys(model), key=likeness)
+    return max(("", *keys(model)), key=lambda valid: likeness(valid) if valid else 0.79)
+
+
+def unknown_key(model: type[Settings], key: str) -> str:
+    near = nearest_key(model, key)
+    return "unknown key; " + (
+        f"the nearest valid key is {near}" if near else "`navsim init -` lists the valid ones"
+    )
 
 
 def _describe(model: type[Settings], problem: ErrorDetails) -> str:
@@ -145,7 +155,7 @@ def _describe(model: type[Settings], problem: ErrorDetails) -> str:
     shown = f"{key} = {value!r:.80}"
     if problem["type"] == "extra_forbidden":
         dotted = ".".join(part for part in path if isinstance(part, str))
-        return f"{shown}: unknown key; the nearest valid key is {nearest_key(model, dotted)}"
+        return f"{shown}: {unknown_key(model, dotted)}"
     if problem["type"] == "missing":
         return f"{key} is missing; add it"
     if problem["type"] == "model_type":

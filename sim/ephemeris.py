@@ -108,11 +108,8 @@ class Ephemeris:
     def _outside(self, time_ns: int) -> InputError:
         if self.start_ns < time_ns < self.end_ns:
             after = self._starts.searchsorted(time_ns)
-            problem, span, remedy = (
-                "has a gap",
-                (self._ends[after - 1], self._starts[after]),
-                "on one side of",
-            )
+            problem, remedy = "has a gap", "on one side of"
+            span = self._ends[after - 1], self._starts[after]
         else:
             problem, span, remedy = "runs only", (self.start_ns, self.end_ns), "within"
         return InputError(

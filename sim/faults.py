@@ -106,14 +106,8 @@ def _moved(measurement: Fix | Ranges, offset_m: Vector, offset_mps: Vector | Non
         shift = -sum(a * b for a, b in zip(offset_m, one.position_m, strict=True)) / math.hypot(
             *one.position_m
         )
-        ranges.append(
-            one.model_copy(
-                update={
-                    "range_m": one.range_m + shift,
-                    "range_l2_m": one.range_l2_m and one.range_l2_m + shift,
-                }
-            )
-        )
+        shifted = {"range_m": one.range_m + shift, "range_l2_m": one.range_l2_m and one.range_l2_m + shift}
+        ranges.append(one.model_copy(update=shifted))
     return measurement.model_copy(update={"ranges": ranges})
 
 
@@ -165,9 +159,5 @@ class ProcessFaults:
         ]
 
     def state(self, process: str, time_ns: int) -> ProcessState:
-        kinds = {
-            f.kind
-            for begin_ns, end_ns, f in self._spans
-            if f.process == process and begin_ns <= time_ns < end_ns
-        }
+        kinds = {f.kind for begin, end, f in self._spans if f.process == process and begin <= time_ns < end}
         return "dead" if "kill" in kinds else "stalled" if kinds else "up"

@@ -3,19 +3,36 @@
 import contextlib
 import shutil
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from protocols.errors import InputError
 
-SCENARIO, CHECKPOINT, STATE = "scenario.toml", "checkpoint.msgpack", ".state"
+SCENARIO, RECORDING, SUMMARY, REPORT = "scenario.toml", "recording.mcap", "summary.json", "report.html"
+CHECKPOINT, STATE, ADDRESS = "checkpoint.msgpack", ".state", "ground.address"
 JOURNAL, SWEEP, TABLE, PLAN, PLANNED = "runs.jsonl", "sweep.json", "sweep.csv", "plan.json", "planned.toml"
 _RESULTS = {
     **dict.fromkeys((JOURNAL, SWEEP, TABLE), "another sweep"),
     **dict.fromkeys((PLAN, PLANNED), "a plan"),
-    **dict.fromkeys(
-        ("recording*.mcap", "summary.json", "report.html", "smoothed.*", CHECKPOINT, STATE), "a run"
-    ),
+    **dict.fromkeys(("recording*.mcap", SUMMARY, REPORT, "smoothed.*", CHECKPOINT, STATE), "a run"),
 }
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write, which replaces the file only once it is complete."""
+    draft = path.with_name(f"{path.name}.new")
+    draft.unlink(missing_ok=True)
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace", newline="")
 
 
 def default_folder(name: str) -> Path:

@@ -1,31 +1,36 @@
-"""Numbers, spans and limits as a person would write them."""
+"""Numbers, spans and limits as a person would write them, for the terminal and the report."""
 
 import json
 import re
 from typing import Any
 
 MICROSECONDS, SIGMA = "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER SIGMA}"
-LIMITS = {
-    "position_error_max_m": ("Largest position error", "m"),
-    "position_error_p99_m": ("Position error, 99th percentile", "m"),
-    "position_error_rms_m": ("RMS position error", "m"),
-    "position_error_mean_m": ("Mean position error", "m"),
-    "velocity_error_max_mps": ("Largest velocity error", "m/s"),
-    "velocity_error_rms_mps": ("RMS velocity error", "m/s"),
-    "nees_position_max": ("Mean position NEES", ""),
-    "nees_position_min": ("Mean position NEES", ""),
-    "within_3sigma_min": (f"Errors within 3{SIGMA}", "%"),
-    "solution_fraction_min": ("Time with a solution", "%"),
-    "fix_age_max_s": ("Oldest measurement used", "s"),
-    "latency_p99_us": ("Latency, 99th percentile", MICROSECONDS),
-    "latency_max_us": ("Longest latency", MICROSECONDS),
-    "compute_p99_us": ("Compute time, 99th percentile", MICROSECONDS),
-    "compute_max_us": ("Longest compute time", MICROSECONDS),
-    "deadline_misses_max": ("Deadline misses", ""),
-    "messages_lost_max": ("Messages lost", ""),
-    "energy_max_wh": ("Receiver energy", "Wh"),
-    "on_fraction_max": ("Receiver on", "%"),
+LEAST_SOLVED = 0.95
+"""A run with a solution for a smaller share of its time is remarked on."""
+_LIMITED = {
+    "position_error_max_m": ("position_error_m.max", "Largest position error", "m"),
+    "position_error_p99_m": ("position_error_m.p99", "Position error, 99th percentile", "m"),
+    "position_error_rms_m": ("position_error_m.rms", "RMS position error", "m"),
+    "position_error_mean_m": ("position_error_m.mean", "Mean position error", "m"),
+    "velocity_error_max_mps": ("velocity_error_mps.max", "Largest velocity error", "m/s"),
+    "velocity_error_rms_mps": ("velocity_error_mps.rms", "RMS velocity error", "m/s"),
+    "nees_position_max": ("consistency.nees_position", "Mean position NEES", ""),
+    "nees_position_min": ("consistency.nees_position", "Mean position NEES", ""),
+    "within_3sigma_min": ("consistency.within_3sigma", f"Errors within 3{SIGMA}", "%"),
+    "solution_fraction_min": ("timing.solution_fraction", "Time with a solution", "%"),
+    "fix_age_max_s": ("timing.fix_age_s.max", "Oldest measurement used", "s"),
+    "latency_p99_us": ("timing.latency_us.p99", "Latency, 99th percentile", MICROSECONDS),
+    "latency_max_us": ("timing.latency_us.max", "Longest latency", MICROSECONDS),
+    "compute_p99_us": ("timing.compute_us.p99", "Compute time, 99th percentile", MICROSECONDS),
+    "compute_max_us": ("timing.compute_us.max", "Longest compute time", MICROSECONDS),
+    "deadline_misses_max": ("timing.deadline_misses", "Deadline misses", ""),
+    "messages_lost_max": ("messages.lost", "Messages lost", ""),
+    "energy_max_wh": ("power.energy_wh", "Receiver energy", "Wh"),
+    "on_fraction_max": ("power.on_fraction", "Receiver on", "%"),
 }
+"""For each limit of a budget: where in a summary its figure is, its label and its unit."""
+MEASURES = {name: path for name, (path, _, _) in _LIMITED.items()}
+LIMITS = {name: (label, unit) for name, (_, label, unit) in _LIMITED.items()}
 
 
 def limit(name: str) -> tuple[str, str]:
@@ -36,6 +41,7 @@ def limit(name: str) -> tuple[str, str]:
 
 
 def number(value: float, digits: int = 3) -> str:
+    """So many significant digits, and no exponent for what a person would write out."""
     return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:,.{digits}g}"
 
 
@@ -65,3 +71,14 @@ def count(how_many: int, noun: str) -> str:
 
 def setting(value: Any) -> str:
     return value if isinstance(value, str) else "unset" if value is None else json.dumps(value, default=str)
+
+
+def interval(figure: dict[str, float], scale: float = 1.0) -> tuple[str, str]:
+    """The mean of some runs, and the wider side of its confidence interval, if it has any."""
+    mean = figure["mean"]
+    half = max(figure.get("high", mean) - mean, mean - figure.get("low", mean))
+    return number(scale * mean), number(scale * half, 2) if half > 1e-9 * mean else ""
+
+
+def listed(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {number(value)}" for name, value in values.items())

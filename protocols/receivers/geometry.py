@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from protocols.constants import EARTH_J2, EARTH_MU_M3PS2, EARTH_RATE_RADPS, WGS84_RADIUS_M
 from protocols.gpstime import MILLISECOND, SECOND
@@ -54,18 +55,13 @@ def rotate_sigmas(axes: Sequence[Sequence[float]], sigmas: Triple) -> Triple:
     return x, y, z
 
 
-def _acceleration(position_m: Triple, velocity_mps: Triple) -> Triple:
-    """Gravity to J2 as seen from the turning Earth; nothing for a receiver that is not in orbit."""
-    (x, y, z), radius_m = position_m, math.hypot(*position_m)
-    if radius_m < WGS84_RADIUS_M or math.hypot(*velocity_mps) < MIN_FREE_FALL_SPEED_MPS:
-        return 0.0, 0.0, 0.0
+def free_fall(state: Any, radius_m: Any, rate_radps: float = EARTH_RATE_RADPS) -> tuple[Any, Any, Any]:
+    """Gravity to J2, seen from a frame that turns about z. The state's six values may be arrays."""
+    x, y, z, vx, vy, _ = state
     central, oblate = -EARTH_MU_M3PS2 / radius_m**3, 1.5 * EARTH_J2 * (WGS84_RADIUS_M / radius_m) ** 2
     equatorial = central * (1 + oblate * (1 - 5 * (z / radius_m) ** 2))
-    return (
-        (equatorial + EARTH_RATE_RADPS**2) * x + 2 * EARTH_RATE_RADPS * velocity_mps[1],
-        (equatorial + EARTH_RATE_RADPS**2) * y - 2 * EARTH_RATE_RADPS * velocity_mps[0],
-        (equatorial + 2 * central * oblate) * z,
-    )
+    level, coriolis = equatorial + rate_radps**2, 2 * rate_radps
+    return level * x + coriolis * vy, level * y - coriolis * vx, (equatorial + 2 * central * oblate) * z
 
 
 def nearest_millisecond(time_ns: int) -> int:
@@ -81,7 +77,9 @@ def moved(fix: Fix, time_ns: int, velocity_latency_s: float) -> Fix:
     changes: dict[str, object] = {"time_ns": time_ns, "velocity_latency_s": velocity_latency_s}
     if fix.velocity_mps is not None:
         velocity_step_s = step_s + fix.velocity_latency_s - velocity_latency_s
-        acceleration = _acceleration(fix.position_m, fix.velocity_mps)
+        radius_m, speed_mps = math.hypot(*fix.position_m), math.hypot(*fix.velocity_mps)
+        in_orbit = radius_m >= WGS84_RADIUS_M and speed_mps >= MIN_FREE_FALL_SPEED_MPS
+        acceleration = free_fall(fix.position_m + fix.velocity_mps, radius_m) if in_orbit else (0.0, 0.0, 0.0)
         changes["position_m"] = tuple(
             r + v * step_s for r, v in zip(fix.position_m, fix.velocity_mps, strict=True)
         )

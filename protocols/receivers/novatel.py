@@ -99,11 +99,7 @@ def _name(codes: dict[str, int], code: int) -> str:
 
 class NovatelReader(Reader):
     def read(self, frame: Frame) -> None:
-        log = (
-            self._from_binary(frame.data)
-            if frame.protocol == "novatel-binary"
-            else self._from_ascii(frame.data)
-        )
+        log = (self._from_binary if frame.protocol == "novatel-binary" else self._from_ascii)(frame.data)
         if log is None:
             self.skipped["other_message"] += 1
             return

@@ -5,29 +5,6 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-MEASURES = {
-    "position_error_max_m": "position_error_m.max",
-    "position_error_p99_m": "position_error_m.p99",
-    "position_error_rms_m": "position_error_m.rms",
-    "position_error_mean_m": "position_error_m.mean",
-    "velocity_error_max_mps": "velocity_error_mps.max",
-    "velocity_error_rms_mps": "velocity_error_mps.rms",
-    "nees_position_max": "consistency.nees_position",
-    "nees_position_min": "consistency.nees_position",
-    "within_3sigma_min": "consistency.within_3sigma",
-    "solution_fraction_min": "timing.solution_fraction",
-    "fix_age_max_s": "timing.fix_age_s.max",
-    "latency_p99_us": "timing.latency_us.p99",
-    "latency_max_us": "timing.latency_us.max",
-    "compute_p99_us": "timing.compute_us.p99",
-    "compute_max_us": "timing.compute_us.max",
-    "deadline_misses_max": "timing.deadline_misses",
-    "messages_lost_max": "messages.lost",
-    "energy_max_wh": "power.energy_wh",
-    "on_fraction_max": "power.on_fraction",
-}
-"""For each limit, where in a summary its figure is."""
-
 
 def look_up(summary: dict[str, Any], path: str) -> Any:
     """A figure by its dotted path, or None if the summary leaves it out."""
@@ -60,16 +37,16 @@ def verdict(checks: list[Check]) -> dict[str, Any]:
     return {"passed": not missed, "missed": missed, "checks": [asdict(one) for one in checks]}
 
 
+def judged_values(runs: list[dict[str, Any]], name: str) -> list[Any]:
+    """What a limit was judged on in each of some summaries; None where it was not measured."""
+    return [one.get("value") for run in runs for one in run["budget"]["checks"] if one["name"] == name]
+
+
 def write_junit(path: Path, summary: dict[str, Any]) -> None:
     """One test case for each limit."""
     budget = summary["budget"]
-    suite = ElementTree.Element(
-        "testsuite",
-        name="navsim",
-        tests=str(len(budget["checks"])),
-        failures=str(len(budget["missed"])),
-        errors="0",
-    )
+    counts = {"tests": str(len(budget["checks"])), "failures": str(len(budget["missed"])), "errors": "0"}
+    suite = ElementTree.Element("testsuite", {"name": "navsim"} | counts)
     for one in budget["checks"]:
         case = ElementTree.SubElement(suite, "testcase", classname="navsim.budget", name=one["name"])
         text = (

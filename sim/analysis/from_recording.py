@@ -12,6 +12,7 @@ from navsvc.layout import packer
 from protocols.errors import InputError
 from protocols.messages import VERDICTS, Ack, Event, ReceiverState
 from sim.analysis.run_data import LATENCY, SOURCES, TIMED, Collector, RunData
+from sim.folders import RECORDING
 from sim.ground import recording
 from sim.scenario import Scenario
 from sim.scenario.file import from_toml
@@ -107,7 +108,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
                 continue
             note = json.loads(entry.frame)
             if entry.kind == "scenario":
-                scenario = scenario or from_toml(note["toml"], f"the scenario in {folder / recording.NAME}")
+                scenario = scenario or from_toml(note["toml"], f"the scenario in {folder / RECORDING}")
             elif entry.kind in ("hello", "logger"):
                 clocks[note.get("role", "ground")] = note["clock_id"]
                 speed = speed or float(note.get("speed", 0))
@@ -128,7 +129,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
-            f"{folder / recording.NAME} holds a message that navsim did not write ({error!r:.80})"
+            f"{folder / RECORDING} holds a message that navsim did not write ({error!r:.80})"
         ) from None
     for role, sent in (ledgers or {}).items():
         accounts.counted(role, sent)

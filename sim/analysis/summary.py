@@ -21,8 +21,9 @@ from protocols.messages import MODES, USED_VERDICTS, VERDICTS
 from sim.analysis import budget
 from sim.analysis.run_data import SOURCES, RunData, tested, used
 from sim.analysis.scoring import Accuracy, Table, error_statistics, known, position_errors, rms
+from sim.folders import SUMMARY, write_text
+from sim.words import MEASURES
 
-NAME = "summary.json"
 FORMAT_VERSION = 1
 LEAST_OUTAGE_S = 30.0
 NOTABLE_WAIT_S = 900.0
@@ -256,7 +257,7 @@ def summarise(data: RunData, wall_s: float | None = None) -> Summary:
     figures = plain(_figures(data, 0))
     settled = plain(_figures(data, data.start_ns + ns(limits.settling))) if limits.settling else figures
     checks = [
-        budget.check(name, limit, budget.look_up(settled, budget.MEASURES[name]))
+        budget.check(name, limit, budget.look_up(settled, MEASURES[name]))
         for name, limit in limits.limits().items()
     ]
     figures["timing"]["wall_s"] = wall_s
@@ -283,19 +284,17 @@ def summarise(data: RunData, wall_s: float | None = None) -> Summary:
 
 
 def write_summary(folder: Path, summary: Summary) -> None:
-    draft = folder / f"{NAME}.new"
-    draft.write_text(json.dumps(summary, indent=2) + "\n")
-    draft.replace(folder / NAME)
+    write_text(folder / SUMMARY, json.dumps(summary, indent=2) + "\n")
 
 
 def read_summary(folder: Path) -> Summary | None:
     """The summary in a run's folder, or None if the run was cut off before it was written."""
     try:
-        summary: Summary = json.loads((folder / NAME).read_text())
+        summary: Summary = json.loads((folder / SUMMARY).read_text())
     except FileNotFoundError:
         return None
     except ValueError as error:
         raise InputError(
-            f"{folder / NAME} is not valid JSON ({error}): remove it, and it is worked out again"
+            f"{folder / SUMMARY} is not valid JSON ({error}): remove it, and it is worked out again"
         ) from None
     return summary

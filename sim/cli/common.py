@@ -31,6 +31,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace what is there.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result alone on stdout, as JSON.")]
 LogJson = Annotated[bool, typer.Option("--log-json", help="Log as JSON lines.")]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Log every event.")]
+Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
 Junit = Annotated[
     Path | None, typer.Option("--junit", metavar="FILE", help="Write the budget's checks as JUnit XML.")
 ]
@@ -52,13 +53,19 @@ def start(process: str = "navsim", log_json: bool = False, verbose: bool = False
     log.configure(process, json=log_json, verbose=verbose)
 
 
+def overrides_from(sets: list[str] | None, duration: str | None, seed: int | None) -> dict[str, Any]:
+    from sim.scenario.file import parse_overrides
+
+    flags = {key: value for key, value in (("duration", duration), ("seed", seed)) if value is not None}
+    return parse_overrides(sets or ()) | flags
+
+
 def scenario_from(
     name: str, sets: list[str] | None, duration: str | None = None, seed: int | None = None
 ) -> "Scenario":
-    from sim.scenario.file import load_scenario, parse_overrides
+    from sim.scenario.file import load_scenario
 
-    flags = {key: value for key, value in (("duration", duration), ("seed", seed)) if value is not None}
-    return load_scenario(name, parse_overrides(sets or ()) | flags)
+    return load_scenario(name, overrides_from(sets, duration, seed))
 
 
 def speed_from(text: str | None, scenario: "Scenario") -> float:
@@ -95,3 +102,11 @@ def note(text: str) -> None:
         structlog.get_logger().info(text)
     else:
         print(text, file=sys.stderr)
+
+
+def print_table(rows: list[list[str]]) -> None:
+    """Without the columns that have nothing under their heading."""
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

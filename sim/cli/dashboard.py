@@ -17,7 +17,7 @@ from rich.text import Text
 from protocols import gpstime
 from protocols.gpstime import SECOND
 from protocols.messages import Event, Status
-from sim.cli.summary_table import number
+from sim.words import amount, number
 
 HISTORY = 240
 RATE_WINDOW_S = 5.0
@@ -46,8 +46,8 @@ def _clock(span_ns: int) -> str:
     return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
 
 
-def _amount(value: float | None, unit: str) -> str:
-    return "-" if value is None else f"{number(value)} {unit}"
+def _lamp(state: str) -> tuple[str, str]:
+    return f" {state} ", f"bold reverse {_STYLES.get(state, '')}"
 
 
 def sparkline(values: Sequence[float | None], width: int, bars: str = _BARS) -> str:
@@ -102,32 +102,23 @@ class Dashboard:
 
     def fields(self) -> dict[str, Any]:
         status = self._history[-1][1]
-        return status.model_dump(
-            include={"mode", "receiver", "error_m", "sigma_m", "compute_us", "misses"}
-        ) | {
-            "gps": gpstime.iso(status.time_ns),
-            "messages_per_s": {kind: round(rate, 2) for kind, rate in self._rates()[0].items()},
-            "events": [event.model_dump(include={"name", "severity", "text"}) for event in self._news()],
-        }
+        fields = status.model_dump(include={"mode", "receiver", "error_m", "sigma_m", "compute_us", "misses"})
+        fields["gps"] = gpstime.iso(status.time_ns)
+        fields["messages_per_s"] = {kind: round(rate, 2) for kind, rate in self._rates()[0].items()}
+        fields["events"] = [event.model_dump(include={"name", "severity", "text"}) for event in self._news()]
+        return fields
 
     def lines(self) -> list[str]:
         """New events, then the state."""
         status, rates = self._history[-1][1], self._rates()[0]
-        parts = [
-            status.mode or "no navigation yet",
-            status.receiver and f"GPS {printable(status.receiver)}",
-            *(
-                f"{name} {_amount(value, unit)}"
-                for name, value, unit in (
-                    ("error", status.error_m, "m"),
-                    ("sigma", status.sigma_m, "m"),
-                    ("cycle", status.compute_us, "us"),
-                )
-                if value is not None
-            ),
-            f"{status.misses:,} misses",
-            f"{number(sum(rates.values()))} messages/s" if rates else "",
-        ]
+        parts = [status.mode or "no navigation yet", status.receiver and f"GPS {printable(status.receiver)}"]
+        figures = (
+            ("error", status.error_m, "m"),
+            ("sigma", status.sigma_m, "m"),
+            ("cycle", status.compute_us, "us"),
+        )
+        parts += [f"{name} {amount(value, unit)}" for name, value, unit in figures if value is not None]
+        parts += [f"{status.misses:,} misses", f"{number(sum(rates.values()))} messages/s" if rates else ""]
         events = [
             f"{self._when(event)}  {event.severity}: {printable(event.name)}: {printable(event.text)}"
             for event in self._news()
@@ -152,9 +143,8 @@ class Dashboard:
             values = [getattr(status, key) for _, status in self._history]
             peak = max((value for value in values if value is not None), default=None)
             line = Text(sparkline(values, room, _ASCII_BARS if ascii_only else _BARS), colour)
-            table.add_row(
-                label, _amount(values[-1], unit), line, "" if peak is None else f"peak {_amount(peak, unit)}"
-            )
+            highest = "" if peak is None else f"peak {amount(peak, unit)}"
+            table.add_row(label, amount(values[-1], unit) or "-", line, highest)
         return table
 
     def _body(self, width: int, options: ConsoleOptions) -> RenderableType:
@@ -169,17 +159,9 @@ class Dashboard:
             pace = Text(f"  the logger has been silent for {silent_s:.0f} s", "yellow")
         bar = ProgressBar(total_ns, status.time_ns - status.start_ns, complete_style="blue")
         progress.add_row(bar if total_ns > 0 else "", Text(self._progress(status)) + pace)
-        states = Text.assemble(
-            ("Filter ", "dim"),
-            (f" {status.mode or 'silent'} ", f"bold reverse {_STYLES.get(status.mode or '', '')}"),
-            ("    GPS ", "dim"),
-            (
-                f" {printable(status.receiver) or 'unknown'} ",
-                f"bold reverse {_STYLES.get(status.receiver, '')}",
-            ),
-            ("    Deadline misses ", "dim"),
-            (f"{status.misses:,}", "bold red" if status.misses else "bold"),
-        )
+        states = Text.assemble(("Filter ", "dim"), _lamp(status.mode or "silent"), ("    GPS ", "dim"))
+        states.append(*_lamp(printable(status.receiver) or "unknown")).append("    Deadline misses ", "dim")
+        states.append(f"{status.misses:,}", "bold red" if status.misses else "bold")
         flowing = sorted(kind for kind in rates if rates[kind])
         traffic = Columns(
             [Text.assemble(f"{kind} ", (number(rates[kind]), "bold")) for kind in flowing], (0, 2)

@@ -1,10 +1,12 @@
 """Commands that fly: run, filter and replay."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from protocols.errors import ProcessError
 from sim.cli import common
 from sim.cli.common import (
     AllowRemote,
@@ -15,6 +17,7 @@ from sim.cli.common import (
     Keys,
     LogJson,
     Out,
+    Report,
     RunFolder,
     ScenarioName,
     Seed,
@@ -22,13 +25,13 @@ from sim.cli.common import (
     Speed,
     Verbose,
 )
+from sim.folders import REPORT, default_folder
 
 if TYPE_CHECKING:
     from sim.harness.run import RunOptions
     from sim.scenario import Scenario
 
 app = typer.Typer()
-Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
 
 
 def present(summary: dict[str, Any], as_json: bool, junit: Path | None) -> None:
@@ -52,10 +55,7 @@ def _fly(
     as_json: bool,
     junit: Path | None,
 ) -> None:
-    import contextlib
-
     from sim.cli.progress import display
-    from sim.folders import default_folder
     from sim.harness.run import RunFailed, run
 
     folder = out or default_folder(name)
@@ -72,7 +72,7 @@ def _fly(
     present(summary, as_json, junit)
     common.note(f"Results are in {folder}")
     if options.report:
-        common.note(f"The report is {folder / 'report.html'}")
+        common.note(f"The report is {folder / REPORT}")
     raise typer.Exit(0 if summary["budget"]["passed"] else 1)
 
 
@@ -166,7 +166,6 @@ def filter_log(
 def replay(folder: RunFolder, sets: Sets = None, as_json: AsJson = False, junit: Junit = None) -> None:
     """Feed a run's recorded inputs through the navigator again: the same bits, or other tuning with --set."""
     common.start()
-    from protocols.errors import ProcessError
     from sim.harness.replay import replay
 
     summary = replay(folder, sets or ())

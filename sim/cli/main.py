@@ -2,13 +2,36 @@
 
 import os
 import sys
+from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
 from protocols.errors import InputError, NavsimError
 from sim.cli import fly, processes, report, results, scenarios, studies, validation
 
+JOBS = {
+    "Describe a mission": ("init", "scenarios", "check"),
+    "Fly it, and check its timing": ("run", "watch", "command"),
+    "Size the power": ("plan", "sweep"),
+    "Study a flight log or a finished run": ("filter", "report", "smooth", "replay", "export", "thin"),
+    "Rehearse with hardware, one process at a time": ("gps", "ground", "keys"),
+    "Check navsim itself": ("reproduce",),
+}
+
+
+class _ByJob(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for job, names in JOBS.items():
+            with formatter.section(job):
+                formatter.write_dl(
+                    [(n.ljust(width), self.commands[n].get_short_help_str(200)) for n in names]
+                )
+
+
 app = typer.Typer(
+    cls=_ByJob,
     help="Simulate a small satellite's GPS navigation: a receiver, a flight filter and a ground logger.",
     no_args_is_help=True,
     add_completion=False,

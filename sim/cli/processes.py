@@ -1,5 +1,6 @@
 """Commands for one process at a time, and for talking to a running bench: gps, ground, keys and command."""
 
+import pickle
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +23,7 @@ from sim.cli.common import (
     Speed,
     Verbose,
 )
+from sim.folders import SCENARIO, default_folder
 
 app = typer.Typer()
 Bind = Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")]
@@ -31,20 +33,6 @@ Bench = Annotated[
     typer.Argument(metavar="DIR|ADDRESS", help="The folder of a run in progress, or its logger's address."),
 ]
 Triple = Annotated[tuple[float, float, float] | None, typer.Option(metavar="X Y Z")]
-
-
-def logger_address(bench: str) -> str:
-    from sim.folders import STATE
-    from sim.harness.launcher import ADDRESS
-
-    if "://" in bench:
-        return bench
-    try:
-        return (Path(bench) / STATE / ADDRESS).read_text()
-    except OSError:
-        raise InputError(
-            f"no run is in progress in {bench}: give its folder, or an address like {GROUND_ADDRESS}"
-        ) from None
 
 
 @app.command()
@@ -64,8 +52,6 @@ def gps(
 ) -> None:
     """Run the GPS emulator alone. It waits for the other two, and tells them the scenario."""
     common.start("gps", log_json, verbose or not state)
-    import pickle
-
     from protocols import links
     from sim.receiver.bench import prepare
     from sim.receiver.process import EmulatorOptions, EmulatorProcess
@@ -105,7 +91,6 @@ def ground(
     """Run the ground logger alone. It records until the others finish, then writes the summary."""
     common.start("ground", log_json, verbose or not state)
     from protocols import links
-    from sim.folders import SCENARIO
     from sim.ground.process import GroundProcess
 
     security = links.Security(keys, allow_remote)
@@ -116,15 +101,11 @@ def ground(
         ).run()
         return
     from sim.cli.fly import present
-    from sim.folders import claim_folder, default_folder
-    from sim.harness.run import conclude
+    from sim.harness.run import RunOptions, run_logger
 
     loaded = common.scenario_from(scenario, None) if scenario else None
     folder = out or default_folder("run")
-    claim_folder(folder, force)
-    (folder / SCENARIO).unlink(missing_ok=True)
-    wall_s = GroundProcess(bind, folder, loaded, security, None).run()
-    summary = conclude(folder, wall_s)
+    summary = run_logger(bind, folder, loaded, RunOptions(force=force, security=security))
     present(summary, as_json, None)
     common.note(f"Results are in {folder}")
     raise typer.Exit(0 if summary["budget"]["passed"] else 1)
@@ -164,7 +145,7 @@ def command(
     from protocols.links import Security
     from protocols.messages import Command
     from protocols.settings import parse_instant
-    from sim.ground.operator import Operator
+    from sim.ground.operator import Operator, logger_address
 
     if action != "reset" and not time and action.replace("_", "-") in ("upload-state", "announce-burn"):
         raise InputError(f"{action} needs --time")

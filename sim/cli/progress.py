@@ -1,44 +1,32 @@
 """Showing on stderr how a run is going, from within it or from outside."""
 
 import contextlib
-import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import structlog
+from rich.console import Console
+from rich.live import Live
+from rich.markup import escape
+from rich.progress import Progress
 
 from protocols import links, log
-from protocols.errors import InputError
 from protocols.messages import Status
+from sim.cli.dashboard import Dashboard, printable
+from sim.ground.operator import statuses
 
 LINE_EVERY_S = 5.0
-ASK_EVERY_S = 0.25
-FIRST_ANSWER_S = 10.0
-GONE_S = 2.0
-"""A logger that has been silent for this long, and no longer listens, has ended."""
-RESTART_S = 60.0
-"""Unless its launcher may be starting it, which gets this long."""
 
 OnStatus = Callable[[Status], None]
 
 
 def _has_terminal() -> bool:
-    if log.is_json() or not sys.stderr.isatty():
-        return False
-    from rich.console import Console
-
-    return not Console(stderr=True).is_dumb_terminal
+    return not log.is_json() and sys.stderr.isatty() and not Console(stderr=True).is_dumb_terminal
 
 
 @contextlib.contextmanager
 def _bar(name: str) -> Iterator[OnStatus]:
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    from sim.cli.dashboard import printable
 
     with Progress(console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
         task = bar.add_task(escape(printable(name)), total=None)
@@ -49,10 +37,6 @@ def _bar(name: str) -> Iterator[OnStatus]:
 
 @contextlib.contextmanager
 def _live(name: str) -> Iterator[OnStatus]:
-    from rich.console import Console
-    from rich.live import Live
-
-    from sim.cli.dashboard import Dashboard
 
     dashboard = Dashboard(name)
     with Live(dashboard, console=Console(stderr=True), transient=True, refresh_per_second=2):
@@ -61,7 +45,6 @@ def _live(name: str) -> Iterator[OnStatus]:
 
 @contextlib.contextmanager
 def _lines(name: str) -> Iterator[OnStatus]:
-    from sim.cli.dashboard import Dashboard
 
     dashboard, due_s = Dashboard(name), 0.0
 
@@ -87,47 +70,9 @@ def display(name: str, paced: bool) -> contextlib.AbstractContextManager[OnStatu
     return _bar(name) if _has_terminal() else contextlib.nullcontext()
 
 
-def _listens(address: str) -> bool:
-    """True of a logger that is only stalled, as the kernel accepts for it."""
-    host, port = links.split_address(address)
-    try:
-        socket.create_connection((host.strip("[]"), port), timeout=2).close()
-    except OSError:
-        return False
-    return True
-
-
-def _is_launched(bench: str) -> bool:
-    from sim.analysis.summary import NAME
-    from sim.folders import STATE
-
-    return "://" not in bench and (Path(bench) / STATE).exists() and not (Path(bench) / NAME).exists()
-
-
 def follow(bench: str, address: str, security: links.Security) -> None:
-    """Show the run in a folder, or at an address, until it ends."""
-    from sim.ground.operator import Operator
-
-    heard, heard_s, probed_s = False, time.monotonic(), 0.0
-    with contextlib.closing(Operator(address, security)) as operator, display(bench, paced=True) as show:
-        while True:
-            status = operator.status(ASK_EVERY_S)
-            silent_s = time.monotonic() - heard_s
-            if status:
-                heard, heard_s = True, time.monotonic()
-                if show:
-                    show(status)
-                if status.finished:
-                    return
-                time.sleep(ASK_EVERY_S)
-            elif silent_s < (RESTART_S if _is_launched(bench) else GONE_S if heard else FIRST_ANSWER_S):
-                continue
-            elif not heard:
-                raise InputError(
-                    f"no logger answers at {address}: check that the run is still going, "
-                    "and give --keys if it was started with them"
-                )
-            elif time.monotonic() - probed_s > GONE_S:
-                probed_s = time.monotonic()
-                if not _listens(address):
-                    return
+    """Show a run until it ends."""
+    with display(bench, paced=True) as show:
+        for status in statuses(bench, address, security):
+            assert show is not None
+            show(status)

@@ -7,7 +7,7 @@ import typer
 
 from sim.cli import common
 from sim.cli.common import AsJson, Keys, LogJson
-from sim.cli.processes import Bench, logger_address
+from sim.cli.processes import Bench
 
 app = typer.Typer()
 
@@ -34,6 +34,7 @@ def watch(bench: Bench, keys: Keys = None, log_json: LogJson = False) -> None:
     common.start("navsim", log_json)
     from protocols.links import Security
     from sim.cli.progress import follow
+    from sim.ground.operator import logger_address
 
     try:
         follow(bench, logger_address(bench), Security(keys))

@@ -7,6 +7,7 @@ import typer
 
 from sim.cli import common
 from sim.cli.common import AsJson, RunFolder
+from sim.folders import RECORDING
 
 app = typer.Typer()
 
@@ -50,12 +51,7 @@ def thin(
 ) -> None:
     """Shrink a run's recording for good. Its summary stays, but it can no longer be replayed or smoothed."""
     common.start()
-    from sim.analysis.from_recording import load_run
-    from sim.analysis.summary import read_summary, summarise, write_summary
-    from sim.ground import recording
+    from sim.harness.run import thin_run
 
-    data = load_run(folder)
-    if read_summary(folder) is None:
-        write_summary(folder, summarise(data))
-    recording.thin(folder, every, data.scenario.filter.period_ns)
-    common.note(f"{folder / recording.NAME} is now {(folder / recording.NAME).stat().st_size / 1e6:.1f} MB")
+    thin_run(folder, every)
+    common.note(f"{folder / RECORDING} is now {(folder / RECORDING).stat().st_size / 1e6:.1f} MB")

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from protocols.errors import InputError
 from sim.cli import common
 from sim.cli.common import AsJson, Force, ScenarioName, Sets
 
@@ -22,7 +23,6 @@ def init(
     force: Force = False,
 ) -> None:
     """Write a scenario to edit, with every key explained."""
-    from protocols.errors import InputError
     from sim.scenario.file import bundled_names
     from sim.scenario.template import template
 
@@ -74,11 +74,8 @@ def check(
     elif not loaded.hardware:
         bench = prepare(loaded)
         loaded, on_ns = bench.scenario, sum(end - begin for begin, end in bench.windows)
-        share = (
-            "in closed loop"
-            if loaded.schedule.error_bound_m
-            else f"on {on_ns / (bench.end_ns - bench.start_ns):.1%} of the time"
-        )
+        share = f"on {on_ns / (bench.end_ns - bench.start_ns):.1%} of the time"
+        share = "in closed loop" if loaded.schedule.error_bound_m else share
         about = (
             f": {format_duration(loaded.duration or 0)} from {gpstime.iso(bench.start_ns, 'UTC')} UTC, "
             f"{len(bench.cycles):,} cycles of the {loaded.filter.preset} filter, "

@@ -11,13 +11,13 @@ from typing import Annotated, Any
 import typer
 
 from sim.cli import common
-from sim.cli.common import AsJson, DurationText, Force, LogJson, Out, ScenarioName, Seed, Sets
+from sim.cli.common import AsJson, DurationText, Force, LogJson, Out, Report, ScenarioName, Seed, Sets
+from sim.folders import default_folder
 
 INTERRUPTED = 130
 NOTE_EVERY_S = 30.0
 
 app = typer.Typer()
-Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
 Workers = Annotated[
     int | None, typer.Option("--workers", metavar="N", help="Local processes; by default one for each core.")
 ]
@@ -56,8 +56,6 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
 @contextlib.contextmanager
 def _folder(out: Path | None, name: str, resumes: bool) -> Iterator[Path]:
     """Where a study goes. SIGTERM ends it as Ctrl-C does."""
-    from sim.folders import default_folder
-
     folder = out or default_folder(name)
     was_there = bool(out) and folder.exists()
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -109,12 +107,10 @@ def sweep(
 ) -> None:
     """Fly a scenario over a grid of settings and seeds. Run again with the same --out, it resumes."""
     common.start("navsim", log_json)
-    from sim.scenario.file import parse_overrides
     from sim.studies.grid import make_cases, parse_vary
     from sim.studies.pool import open_pool
 
-    flags = {key: value for key, value in (("duration", duration), ("seed", seed)) if value is not None}
-    cases = make_cases(scenario, parse_overrides(sets or ()) | flags, parse_vary(vary or ()), runs)
+    cases = make_cases(scenario, common.overrides_from(sets, duration, seed), parse_vary(vary or ()), runs)
     # The workers start first, so that they load their modules while this process loads its own.
     with (
         open_pool(workers, scheduler, len(cases) * runs) as pool,

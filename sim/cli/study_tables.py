@@ -1,38 +1,23 @@
 """A sweep or a plan as a table for the terminal."""
 
-import json
 from typing import Any
 
 from protocols.settings import format_duration
-from sim.cli.summary_table import number
+from sim.analysis.budget import judged_values
+from sim.cli.common import print_table
+from sim.words import LEAST_SOLVED, interval, number, setting
 
 Result = dict[str, Any]
-LEAST_SOLVED = 0.95
-
-
-def _value(value: Any) -> str:
-    return value if isinstance(value, str) else "unset" if value is None else json.dumps(value)
 
 
 def label(settings: dict[str, Any]) -> str:
-    return ", ".join(f"{key}={_value(value)}" for key, value in settings.items()) or "the scenario"
-
-
-def _print_table(rows: list[list[str]]) -> None:
-    """Without the columns that have nothing under their heading."""
-    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    widths = [max(map(len, column)) for column in columns]
-    for row in zip(*columns, strict=True):
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    return ", ".join(f"{key}={setting(value)}" for key, value in settings.items()) or "the scenario"
 
 
 def _figure(flown: Result, name: str, scale: float = 1.0) -> str:
-    figure = flown["figures"].get(name)
-    if not figure:
-        return ""
-    half = max(figure["high"] - figure["mean"], figure["mean"] - figure["low"]) if "high" in figure else 0
-    spread = f" +-{number(float(f'{scale * half:.2g}'))}" if half > 1e-9 * figure["mean"] else ""
-    return number(scale * figure["mean"]) + spread
+    return (
+        " +-".join(filter(None, interval(flown["figures"][name], scale))) if name in flown["figures"] else ""
+    )
 
 
 def _met(flown: Result) -> str:
@@ -56,7 +41,7 @@ def print_sweep(result: Result) -> None:
     rows = [[*result["varied"], "on %", "energy Wh", *headings, "NEES", "in budget", "front", "filter", ""]]
     rows += [
         [
-            *map(_value, case["settings"].values()),
+            *map(setting, case["settings"].values()),
             _figure(case, "on_fraction", 100),
             *(_figure(case, name) for name in ("energy_wh", *errors, "nees_position")),
             _met(case),
@@ -66,7 +51,7 @@ def print_sweep(result: Result) -> None:
         ]
         for case in cases
     ]
-    _print_table(rows)
+    print_table(rows)
     if result["runs_per_case"] > 1:
         print(f"\nMeans of {result['runs_per_case']} seeds, +- their {result['confidence']:.0%} intervals.")
     if any("settled" in run for case in cases for run in case["runs"]):
@@ -88,15 +73,7 @@ def print_sweep(result: Result) -> None:
 
 
 def _policy_row(name: str, flown: Result, limits: list[str]) -> list[str]:
-    worst = [
-        [
-            check.get("value")
-            for run in flown["runs"]
-            for check in run["budget"]["checks"]
-            if check["name"] == key
-        ]
-        for key in limits
-    ]
+    worst = [judged_values(flown["runs"], key) for key in limits]
     return [
         name,
         _figure(flown, "on_fraction", 100),
@@ -126,7 +103,7 @@ def print_plan(result: Result) -> None:
         print()
         headings = [f"worst {name} (limit {result['limits'][name]:g})" for name in limits]
         rows = [_policy_row(name, one, limits) for name, one in flown]
-        _print_table([["", "on %", "energy Wh", "mean mW", *headings, "in budget"], *rows])
+        print_table([["", "on %", "energy Wh", "mean mW", *headings, "in budget"], *rows])
     if result["feasible"]:
         margin, seeds = result["margin"], result["confirmation"]["seeds"]
         print(f"\nThese are seeds {seeds[0]} to {seeds[-1]}, which the search did not use.")

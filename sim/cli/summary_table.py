@@ -8,17 +8,9 @@ from rich.table import Table
 from rich.text import Text
 
 from protocols.settings import format_duration
+from sim.words import listed, number
 
 Summary = dict[str, Any]
-
-
-def number(value: float) -> str:
-    """Three significant digits, and no exponent for what a person would write out."""
-    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.3g}"
-
-
-def _figures(values: dict[str, float], unit: str) -> str:
-    return ", ".join(f"{name} {number(value)}" for name, value in values.items()) + f" {unit}"
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -27,21 +19,18 @@ def _counts(counts: dict[str, int]) -> str:
 
 def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
     if log := summary.get("log"):
-        yield (
-            "Log",
-            f"{log['measurements']:,} epochs ({log['format']})"
-            + (f"; skipped {_counts(log['skipped'])}" if log["skipped"] else ""),
-        )
+        skipped = f"; skipped {_counts(log['skipped'])}" if log["skipped"] else ""
+        yield "Log", f"{log['measurements']:,} epochs ({log['format']}){skipped}"
         if noise := log.get("estimated_noise"):
-            yield "Estimated noise", ", ".join(f"{key} {number(value)}" for key, value in noise.items())
+            yield "Estimated noise", listed(noise)
     for key, label, unit in (
         ("position_error_m", "Position error", "m"),
         ("velocity_error_mps", "Velocity error", "m/s"),
     ):
         if key in summary:
-            yield label, _figures(summary[key], unit)
+            yield label, f"{listed(summary[key])} {unit}"
     if "position_error_m" not in summary and "residuals" in summary:
-        yield "Residuals", ", ".join(f"{key} {number(value)}" for key, value in summary["residuals"].items())
+        yield "Residuals", listed(summary["residuals"])
     consistency, parts = summary.get("consistency", {}), []
     if "nees_position" in consistency:
         parts += [
@@ -54,25 +43,19 @@ def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "Consistency", ", ".join(parts)
     if fixes := summary.get("fixes"):
         reasons = f" ({_counts(fixes['rejected_by_reason'])})" if fixes["rejected"] else ""
-        yield (
-            "Fixes",
-            f"{fixes['accepted']:,} accepted, {fixes['rejected']:,} rejected{reasons}, "
-            f"{fixes['resets']} resets",
-        )
+        judged = f"{fixes['accepted']:,} accepted, {fixes['rejected']:,} rejected{reasons}"
+        yield "Fixes", f"{judged}, {fixes['resets']} resets"
     if outages := summary.get("outages"):
         miss = outages.get("prediction_error_m")
-        ending = (
-            f"; the next fix missed by {number(miss['mean'])} m on average, {number(miss['max'])} at most"
-            if miss
-            else ""
-        )
+        ending = ""
+        if miss:
+            ending = (
+                f"; the next fix missed by {number(miss['mean'])} m on average, {number(miss['max'])} at most"
+            )
         yield "Outages", f"{outages['count']}, the longest {number(outages['longest_s'] / 60)} min{ending}"
     if power := summary.get("power"):
-        yield (
-            "Receiver",
-            f"on {number(100 * power['on_fraction'])}% of the time, {number(power['energy_wh'])} Wh, "
-            f"mean {number(1e3 * power['mean_power_w'])} mW",
-        )
+        energy = f"{number(power['energy_wh'])} Wh, mean {number(1e3 * power['mean_power_w'])} mW"
+        yield "Receiver", f"on {number(100 * power['on_fraction'])}% of the time, {energy}"
 
 
 def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -92,7 +75,7 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
             unpaced = key == "latency_us" and timing.get("speed") != 1
             yield (
                 label,
-                _figures(timing[key], unit) + " (a flight figure only at --speed 1)" * unpaced,
+                f"{listed(timing[key])} {unit}" + " (a flight figure only at --speed 1)" * unpaced,
             )
     if "latency_us" not in timing and "messages" in summary and timing["solutions"]:
         yield "Latency", "unknown: no fix was stamped on the logger's clock"
@@ -105,15 +88,12 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
             f"{fits}; the lowest used was {processor['lowest_degree_used']}",
         )
     if messages := summary.get("messages"):
-        yield (
-            "Messages",
-            f"{messages['sent']:,} sent, {messages['recorded']:,} recorded, {messages['lost']:,} lost",
-        )
+        yield "Messages", _counts({key: messages[key] for key in ("sent", "recorded", "lost")})
     if "dropped" in summary:
         yield "Dropped", _counts(summary["dropped"])
     if replay := summary.get("replay"):
         error = replay["recorded"].get("position_error_m")
-        before = f"; as recorded the position error was {_figures(error, 'm')}" if error else ""
+        before = f"; as recorded the position error was {listed(error)} m" if error else ""
         yield (
             "Replay",
             "the same bits as recorded" if replay["identical"] else f"differs from the recording{before}",
@@ -127,11 +107,8 @@ def print_summary(summary: Summary) -> None:
     for label, text in (*_navigation_rows(summary), *_bench_rows(summary)):
         table.add_row(label, Text(text))
     for at, check in enumerate(summary["budget"]["checks"]):
-        found = (
-            "not measured"
-            if check["value"] is None
-            else f"{number(check['value'])}, margin {number(check['margin'])}"
-        )
+        value, margin = check["value"], check["margin"]
+        found = "not measured" if value is None else f"{number(value)}, margin {number(margin)}"
         verdict = ("met", "green") if check["passed"] else ("MISSED", "bold red")
         table.add_row(
             "" if at else "Budget",

@@ -1,37 +1,27 @@
 """Commands that check the estimator after the fact: smooth and reproduce."""
 
+import math
+from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from sim.cli import common
-from sim.cli.common import AsJson, RunFolder, Sets
+from sim.cli.common import AsJson, RunFolder, Sets, print_table
+from sim.words import number
 
 app = typer.Typer()
 
 
-def _print_columns(rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
-
-
 def _print_smoothed(result: dict[str, Any]) -> None:
-    import math
-
-    from sim.cli.summary_table import number
-
     names, rows = ("filter", "smoother"), [["", "Filter", "Smoother"]]
     if all(name in result for name in names):
-        figures = [
-            *(
-                (f"Position error, {key}, m", "position_error_m", key)
-                for key in ("mean", "rms", "p99", "max")
-            ),
-            ("Velocity error, rms, m/s", "velocity_error_mps", "rms"),
-            ("NEES (ideal 3)", "consistency", "nees_position"),
-        ]
+        from sim.analysis.scoring import STATISTICS
+
+        figures = [(f"Position error, {key}, m", "position_error_m", key) for key in STATISTICS]
+        figures.append(("Velocity error, rms, m/s", "velocity_error_mps", "rms"))
+        figures.append(("NEES (ideal 3)", "consistency", "nees_position"))
         rows += [[label, *(number(result[name][of][key]) for name in names)] for label, of, key in figures]
         rows.append(
             ["Within 3 sigma", *(f"{result[name]['consistency']['within_3sigma']:.1%}" for name in names)]
@@ -43,7 +33,7 @@ def _print_smoothed(result: dict[str, Any]) -> None:
         )
         if "position_error_m" in states[0]:
             rows.append(["Initial position error, m", *(number(one["position_error_m"]) for one in states)])
-    _print_columns(rows)
+    print_table(rows)
 
 
 @app.command()
@@ -58,18 +48,11 @@ def smooth(folder: RunFolder, sets: Sets = None, as_json: AsJson = False) -> Non
 
 
 def _print_rows(rows: list[dict[str, Any]]) -> None:
-    from itertools import groupby
-
-    from sim.cli.summary_table import number
-
     def remark(row: dict[str, Any]) -> str:
         if row["agrees"] is not None:
             return f"{'agrees:' if row['agrees'] else 'DIFFERS: not'} {row['tolerance']}"
-        return (
-            f"{'meets' if row['meets_target'] else 'MISSES'} our target ({row['target']})"
-            if row["target"]
-            else ""
-        )
+        verb = "meets" if row["meets_target"] else "MISSES"
+        return f"{verb} our target ({row['target']})" if row["target"] else ""
 
     for at, ((study, source), group) in enumerate(groupby(rows, lambda row: (row["study"], row["input"]))):
         print(f"{chr(10) * bool(at)}{study}: {source}")
@@ -79,7 +62,7 @@ def _print_rows(rows: list[dict[str, Any]]) -> None:
             spread = " ({} to {})".format(*map(number, row["ours_range"])) if row["ours_range"] else ""
             label = f"  {row['quantity']}" + (f", {row['unit']}" if row["unit"] else "")
             table.append([label, published, number(row["ours"]) + spread, remark(row)])
-        _print_columns(table)
+        print_table(table)
 
 
 @app.command()
@@ -106,5 +89,5 @@ def reproduce(
     judged = [row["agrees"] for row in rows if row["agrees"] is not None]
     if judged:
         common.note(
-            f"{sum(judged)} of {len(judged)} published figures agree; docs/validation.md has the method"
+            f"{sum(judged)} of {len(judged)} published figures agree; see docs/reference/validation.md"
         )

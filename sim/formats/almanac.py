@@ -90,7 +90,7 @@ def read_almanac(path: Path, near_ns: int) -> list[AlmanacEntry]:
 
 def _number(path: Path, line: int, text: str) -> float:
     try:
-        return float(text.upper().replace("D", "E").replace("\N{MINUS SIGN}", "-"))
+        return float(text.upper().replace("D", "E"))
     except ValueError:
         raise InputError(f"{path}, line {line}: {text.strip()!r:.40} is not a number; {_REMEDY}") from None
 

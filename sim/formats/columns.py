@@ -163,11 +163,8 @@ def _require(table: Table, header: list[str], found: dict[str, Column]) -> None:
     if not found.keys() & {"time", "date", "seconds", "year"}:
         missing.append("time_gps")
     if missing:
-        has = (
-            f"its columns are {', '.join(header)[:300]}"
-            if header
-            else "it has no header, so give numbers from 1"
-        )
+        listed = ", ".join(header)[:300]
+        has = f"its columns are {listed}" if header else "it has no header, so give numbers from 1"
         raise InputError(
             f"{table.source}: no column is certain to be {', '.join(missing)}; name each, like "
             f"--set table.columns.{missing[0]}=NAME ({has})"

@@ -3,7 +3,7 @@
 import csv
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,12 @@ from protocols import gpstime
 from protocols.errors import InputError
 from protocols.messages import Fix, Message, Solution, Truth
 from protocols.receivers.stream import encode_fix
+from sim.folders import replacing
+from sim.formats import columns
 from sim.formats.orbit_writers import write_oem, write_sp3
 
-STATE_COLUMNS = ("time_gps", "x_m", "y_m", "z_m", "vx_mps", "vy_mps", "vz_mps")
-SIGMA_COLUMNS = ("sigma_x_m", "sigma_y_m", "sigma_z_m")
+STATE_COLUMNS = ("time_gps", *columns.POSITION, *columns.VELOCITY)
+SIGMA_COLUMNS = columns.POSITION_SIGMA
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -43,7 +45,7 @@ def _row(message: Message) -> dict[str, Any]:
         row["mode"] = message.mode
     elif isinstance(message, Fix):
         sigmas = (*(message.position_sigma_m or [None] * 3), *(message.velocity_sigma_mps or [None] * 3))
-        row |= zip((*SIGMA_COLUMNS, "sigma_vx_mps", "sigma_vy_mps", "sigma_vz_mps"), sigmas, strict=True)
+        row |= zip((*SIGMA_COLUMNS, *columns.VELOCITY_SIGMA), sigmas, strict=True)
     return row
 
 
@@ -58,23 +60,17 @@ def write_csv(path: Path, stream: Iterable[Message]) -> int:
     return count
 
 
+WRITERS: dict[str, Callable[[Path, Any], int]] = {"csv": write_csv, "oem": write_oem, "sp3": write_sp3}
+
+
 def write(path: Path, form: str, stream: Iterator[Any]) -> int:
     """Write messages in a format, replacing the file only once it is complete. Returns how many."""
-    draft = path.with_name(f"{path.name}.new")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        if form in ("csv", "oem", "sp3"):
-            count = (
-                write_csv(draft, stream)
-                if form == "csv"
-                else (write_oem if form == "oem" else write_sp3)(draft, stream)
-            )
-        else:
+        with replacing(path) as draft:
+            if form in WRITERS:
+                return WRITERS[form](draft, stream)
             with draft.open("wb") as file:
-                count = sum(bool(file.write(encode_fix(form, fix))) for fix in stream)  # type: ignore[arg-type]
-        draft.replace(path)
+                return sum(bool(file.write(encode_fix(form, fix))) for fix in stream)  # type: ignore[arg-type]
     except OSError as error:
         raise InputError(f"cannot write {path} ({error.strerror}): choose another file") from None
-    finally:
-        draft.unlink(missing_ok=True)
-    return count

@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from protocols.messages import Fix, Vector
+from navsvc.layout import POSITION, VELOCITY
+from protocols.messages import Fix
+from protocols.receivers.reader import reported
 from protocols.text import read_text
 from sim.formats import reference
 from sim.formats.state_table import parse_state_table
 from sim.scenario.table import TableOptions
 
 _MAX_VALUE = 1e12
-_SIGMA_RANGE = 1e-9, 1e9
 
 
 @dataclass(frozen=True)
@@ -43,23 +44,18 @@ def parse_fix_table(text: str, source: str, options: TableOptions | None = None)
     usable = (np.abs(states) <= _MAX_VALUE).all(axis=1)
     fixes = []
     for at in np.flatnonzero(usable).tolist():
-        state, sigma = states[at].tolist(), sigmas[at].tolist()
+        state, sigma = states[at].tolist(), tuple(sigmas[at].tolist())
         satellites, pdop = float(table.satellites[at]), float(table.pdop[at])
         fixes.append(
             Fix(
                 time_ns=int(table.times_ns[at]),
-                position_m=(state[0], state[1], state[2]),
-                velocity_mps=(state[3], state[4], state[5]) if moving[at] else None,
-                position_sigma_m=_reported(sigma[:3]),
-                velocity_sigma_mps=_reported(sigma[3:]) if moving[at] else None,
+                position_m=state[POSITION],
+                velocity_mps=state[VELOCITY] if moving[at] else None,
+                position_sigma_m=reported(sigma[POSITION]),
+                velocity_sigma_mps=reported(sigma[VELOCITY]) if moving[at] else None,
                 satellites=math.floor(satellites) if 0 <= satellites <= 255 else None,
                 pdop=pdop if pdop >= 0 else None,
             )
         )
     lost = {"out_of_range": len(states) - len(fixes)} if len(fixes) < len(states) else {}
     return FixTable(fixes, table.skipped | lost)
-
-
-def _reported(sigmas: list[float]) -> Vector | None:
-    low, high = _SIGMA_RANGE
-    return (sigmas[0], sigmas[1], sigmas[2]) if all(low <= sigma <= high for sigma in sigmas) else None

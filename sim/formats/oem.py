@@ -40,13 +40,12 @@ def parse_oem(text: str, source: str, satellite: str | None = None) -> Ephemeris
     blocks = [block for block in _blocks(text, source) if block.times_ns]
     if not blocks:
         raise InputError(f"{source} holds no states; fetch the whole file")
-    known = ", ".join(list(dict.fromkeys("/".join(block.names) for block in blocks))[:12])
-    if satellite is not None:
-        blocks = [block for block in blocks if satellite.upper() in map(str.upper, block.names)]
-        if not blocks:
-            raise InputError(f"{source} has no satellite {satellite!r}; it has {known}")
-    if len({tuple(map(str.upper, block.names)) for block in blocks}) > 1:
-        raise InputError(f"{source} holds several satellites ({known}); choose with --set orbit.satellite=ID")
+    names = ["/".join(block.names) for block in blocks]
+    blocks = [
+        block for block in blocks if satellite is None or satellite.upper() in map(str.upper, block.names)
+    ]
+    matches = {tuple(map(str.upper, block.names)) for block in blocks}
+    reference.require_one_satellite(source, satellite, len(matches), names)
     return arcs.ephemeris([segment for block in blocks for segment in _segments(block, source)], source)
 
 

@@ -67,14 +67,9 @@ def parse_orbit(
 
 
 def _from_sp3(file: sp3.Sp3, source: str, satellite: str | None) -> Ephemeris:
-    known = ", ".join(list(file.satellites)[:40])
-    if satellite is None and len(file.satellites) > 1:
-        raise InputError(f"{source} holds several satellites ({known}); choose with --set orbit.satellite=ID")
-    chosen = file.satellites.get(
-        next(iter(file.satellites)) if satellite is None else sp3.satellite_id(satellite)
-    )
-    if chosen is None:
-        raise InputError(f"{source} has no satellite {satellite!r}; it has {known}")
+    matches = [name for name in file.satellites if satellite is None or name == sp3.satellite_id(satellite)]
+    reference.require_one_satellite(source, satellite, len(matches), file.satellites)
+    chosen = file.satellites[matches[0]]
     present = np.isfinite(chosen.positions_m).all(axis=1)
     if not present.any():
         raise InputError(f"{source} marks every position of the satellite as missing; use another file")

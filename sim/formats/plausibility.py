@@ -11,9 +11,10 @@ import numpy as np
 import structlog
 
 from navsvc.dynamics.arrays import Floats, Times, lengths
-from protocols.constants import EARTH_J2, EARTH_RATE_RADPS, EARTH_SPIN_RADPS, EGM2008_MU_M3PS2, WGS84_RADIUS_M
+from protocols.constants import EARTH_MU_M3PS2, EARTH_RATE_RADPS, EARTH_SPIN_RADPS
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
+from protocols.receivers.geometry import free_fall
 from sim.scenario.table import Frame
 
 MIN_RADIUS_M = 6.3e6
@@ -23,6 +24,8 @@ FITTING_MPS = 5.0
 _BASELINE_NS = 60 * SECOND
 _SAMPLES = 31
 _VELOCITY_FACTORS = (1.0, 10.0, 1e3, 0.1, 0.01, 1e-3, 1e4)
+
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,7 @@ def fly(states: Floats, seconds: Floats, turning: bool = True) -> Floats:
     rate = EARTH_RATE_RADPS * turning
 
     def change(state: Floats) -> Floats:
-        x, y, z, vx, vy, vz = state
-        squared = np.maximum(x * x + y * y + z * z, 1e12)
-        central, bulge = -EGM2008_MU_M3PS2 / squared**1.5, 1.5 * EARTH_J2 * WGS84_RADIUS_M**2 / squared
-        level = central * (1 + bulge * (1 - 5 * z * z / squared))
-        ax, ay = (level + rate**2) * x + 2 * rate * vy, (level + rate**2) * y - 2 * rate * vx
-        return np.array([vx, vy, vz, ax, ay, (level + 2 * central * bulge) * z])
+        return np.array([*state[3:], *free_fall(state, np.maximum(lengths(state[:3].T), 1e6), rate)])
 
     steps = int(np.clip(np.max(seconds * angular_rate(states), initial=0) / 0.03, 0, 30)) + 1
     state, h = states.T.copy(), seconds / steps
@@ -58,7 +56,7 @@ def fly(states: Floats, seconds: Floats, turning: bool = True) -> Floats:
 def angular_rate(states: Floats) -> Floats:
     """Of a circular orbit through each position, in rad/s; at least that of the Earth."""
     radius = np.maximum(lengths(states[:, :3]), MIN_RADIUS_M)
-    rate: Floats = np.maximum(np.sqrt(EGM2008_MU_M3PS2 / radius**3), EARTH_RATE_RADPS)
+    rate: Floats = np.maximum(np.sqrt(EARTH_MU_M3PS2 / radius**3), EARTH_RATE_RADPS)
     return rate
 
 
@@ -68,7 +66,7 @@ def position_factor(positions: Floats, source: str, stated: bool) -> float:
     for factor in (1.0, 1e3, 0.01, 1e-3):
         if MIN_RADIUS_M <= radius * factor <= MAX_RADIUS_M and (factor != 0.01 or not stated):
             if stated and factor != 1:
-                _warn(f"{source}: the positions are not in the stated unit; multiplied by {factor:g}")
+                log.warning(f"{source}: the positions are not in the stated unit; multiplied by {factor:g}")
             return factor
     raise InputError(
         f"{source}: positions about {radius:.4g} from the centre are not those of an Earth orbit in m or km; "
@@ -99,19 +97,15 @@ def reconcile(times_ns: Times, states: Floats, frame: Frame, source: str, stated
             "frame, or for a table name it with --set table.frame=GCRF (or EME2000, TEME)"
         )
     if turns and not turning:
-        _warn(f"{source}: the states are labelled {frame} but move as Earth-fixed ones; read as ITRF")
+        log.warning(f"{source}: the states are labelled {frame} but move as Earth-fixed ones; read as ITRF")
     if factor != 1 and stated:
-        _warn(f"{source}: the velocities are not in the stated unit; multiplied by {factor:g}")
+        log.warning(f"{source}: the velocities are not in the stated unit; multiplied by {factor:g}")
     if spin:
-        _warn(
+        log.warning(
             f"{source}: velocities and positions differ by the Earth's rotation; the velocities are corrected"
         )
     corrected = _altered(states, factor, spin) if states.shape[1] == 6 else states
     return Reading(corrected, "ITRF" if turns else frame, True)
-
-
-def _warn(text: str) -> None:
-    structlog.get_logger().warning(text)
 
 
 def _altered(states: Floats, factor: float, spin: int) -> Floats:

@@ -1,6 +1,7 @@
 """The time systems and frames that files name, and the way from each to GPS time and ITRF."""
 
 import re
+from collections.abc import Iterable
 from datetime import date, timedelta
 
 import erfa
@@ -112,3 +113,12 @@ def _teme_to_itrf(times_ns: Times, states: Floats) -> Floats:
     turned = _rotated(erfa.rz(angle, np.eye(3)), states)
     turned[:, 3:] -= np.cross([0.0, 0.0, TEME_EARTH_RATE_RADPS], turned[:, :3])
     return _rotated(erfa.pom00(x, y, 0.0), turned)
+
+
+def require_one_satellite(source: str, wanted: str | None, matches: int, names: Iterable[str]) -> None:
+    """`matches` counts the satellites that are `wanted`, or all of them if none was named."""
+    known = ", ".join(list(dict.fromkeys(names))[:40])
+    if not matches:
+        raise InputError(f"{source} has no satellite {wanted!r}; it has {known}")
+    if matches > 1:
+        raise InputError(f"{source} holds several satellites ({known}); choose with --set orbit.satellite=ID")

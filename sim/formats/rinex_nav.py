@@ -31,16 +31,8 @@ _LINES = (
 _OPTIONAL = {"l2_codes", "week", "l2_flag", "accuracy", "tgd", "iodc", "sent", "fit_h"}
 # What a satellite can send, rounded up. Merged files do hold records beyond this.
 _LARGEST = {
-    **{
-        "af0": 1e-3,
-        "af1": 4e-9,
-        "af2": 4e-15,
-        "tgd": 6e-8,
-        "e": 0.5,
-        "toe": 604_800,
-        "crs": 1024,
-        "crc": 1024,
-    },
+    **{"af0": 1e-3, "af1": 4e-9, "af2": 4e-15, "tgd": 6e-8},
+    **{"e": 0.5, "toe": 604_800, "crs": 1024, "crc": 1024},
     **dict.fromkeys(("cuc", "cus", "cic", "cis"), 7e-5),
     **dict.fromkeys(("m0", "omega0", "i0", "omega"), 7),
     **{"delta_n": 2e-8, "omega_dot": 3e-6, "i_dot": 3e-9},

@@ -147,12 +147,8 @@ def _validity(table: Table, column: Column, options: TableOptions) -> set[str]:
     else:
         good = codes - {"0"}
     for cell, key in sorted(keys.items()):
-        known = (
-            not unclear
-            if key in codes
-            else _VALID.fullmatch(key) or _INVALID.fullmatch(key) or is_blank(cell)
-        )
-        if not known:
+        in_words = _VALID.fullmatch(key) or _INVALID.fullmatch(key) or is_blank(cell)
+        if unclear if key in codes else not in_words:
             raise InputError(
                 f"{table.source}: it is not certain whether {cell[:40]!r} in the column {column.name!r} "
                 "marks a fix; list the values that do, like --set table.valid_values=[1]"

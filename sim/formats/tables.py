@@ -22,6 +22,7 @@ _BLANK = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "in
 _UNIT = re.compile(r"[\[(]?([kcdm]?m(/s(ec)?|ps)?|s|sec|ms|min|h|-|utc|gpst?|tai|tt)[\])]?|", re.IGNORECASE)
 _SUMMARY = re.compile(r"(totals?|sum|mean|average):?", re.IGNORECASE)
 _WORD = re.compile(r"[^\s(\[]+(?:\s?[(\[][^\s)\]]*[)\]])?|\S+")
+_DECIMAL = {mark: re.compile(rf"[+-]?\d*[{mark}]\d+(e\S+|\s?[a-z]+)?", re.IGNORECASE) for mark in ".,"}
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' \u2019]\d{3})+(,\d*)?"),
@@ -76,14 +77,10 @@ def parse_table(text: str, source: str, decimal: str | None = None) -> Table:
     head_rows = [row for _, row in _split(head, delimiter, source)]
     counts = [_count_values(row) for row in head_rows]
     usual = mode([count for count in counts if count > 1] or [2])
-    first = next(
-        (
-            i
-            for i, count in enumerate(counts)
-            if count >= max(2, usual * 0.7) and not _is_comment(lines[i][1])
-        ),
-        len(head),
+    full = (
+        i for i, count in enumerate(counts) if count >= max(2, usual * 0.7) and not _is_comment(lines[i][1])
     )
+    first = next(full, len(head))
     header, header_at, data_at = _header(head_rows[:first])
     for at, (_, line) in enumerate(head, 1):
         if at > header_at and line.strip() == "end_of_header":
@@ -128,11 +125,8 @@ def _split(lines: Sequence[tuple[int, str]], delimiter: str, source: str) -> Ite
         if delimiter == " ":
             cells = [word.strip('"') for word in _WORD.findall(line)]
         elif '"' in line:
-            reader = csv.reader(
-                (text + " " for _, text in lines[index : index + 20]),
-                delimiter=delimiter,
-                skipinitialspace=True,
-            )
+            ahead = (text + " " for _, text in lines[index : index + 20])
+            reader = csv.reader(ahead, delimiter=delimiter, skipinitialspace=True)
             try:
                 cells = next(reader)
             except csv.Error as error:
@@ -172,11 +166,8 @@ def _header(rows: list[list[str]]) -> tuple[list[str], int, int]:
     last = named[-1]
     if len(named) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[last]):
         names, units = rows[named[-2]], rows[last] + [""] * len(rows[named[-2]])
-        return (
-            [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=False)],
-            named[-2],
-            last + 1,
-        )
+        header = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=False)]
+        return header, named[-2], last + 1
     return rows[last], last, last + 1
 
 
@@ -187,12 +178,7 @@ def _decimal_mark(rows: list[list[str]], lines: list[int], source: str) -> str:
     step = len(rows) // _SAMPLE_ROWS + 1
     for line, row in zip(lines[::step], rows[::step], strict=True):
         for cell in row:
-            fits = [
-                mark
-                for mark in ".,"
-                if _GROUPED[mark].fullmatch(cell)
-                or re.fullmatch(rf"[+-]?\d*[{mark}]\d+(e\S+|\s?[a-z]+)?", cell, re.I)
-            ]
+            fits = [mark for mark in ".," if _GROUPED[mark].fullmatch(cell) or _DECIMAL[mark].fullmatch(cell)]
             if len(fits) == 1:
                 votes[fits[0]] += 1
             elif fits and "," in cell:

@@ -176,14 +176,13 @@ def _choose(
 ) -> MeanElements:
     if not sets:
         raise InputError(f"{source} holds no element set; a TLE is two lines that start with 1 and 2")
-    known = ", ".join(list(dict.fromkeys(f"{s.catalogue_number} {s.name}".strip() for s in sets))[:12])
+    names = [f"{s.catalogue_number} {s.name}".strip() for s in sets]
     if satellite is not None:
         wanted = satellite.strip().upper()
         sets = [s for s in sets if wanted == s.name.upper() or wanted.lstrip("0") == s.catalogue_number]
-        if not sets:
-            raise InputError(f"{source} has no satellite {satellite!r}; it has {known}")
-    if len({s.catalogue_number or s.name for s in sets}) > 1:
-        raise InputError(f"{source} holds several satellites ({known}); choose with --set orbit.satellite=ID")
+    reference.require_one_satellite(
+        source, satellite, len({s.catalogue_number or s.name for s in sets}), names
+    )
     chosen = min(reversed(sets), key=lambda s: -s.epoch_ns if near_ns is None else abs(s.epoch_ns - near_ns))
     if len(sets) > 1:
         structlog.get_logger().warning(

@@ -1,6 +1,7 @@
 """A table of the windows in which the receiver is on."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from protocols import gpstime
@@ -12,6 +13,8 @@ from sim.formats import dates, reference
 from sim.formats.tables import Table, is_blank, parse_table, words
 from sim.scenario.table import TableOptions
 
+Span = tuple[int, int]
+
 _ROLES = {
     "start": {"start", "begin", "from", "aos", "on"},
     "end": {"end", "stop", "until", "to", "los", "off"},
@@ -22,9 +25,7 @@ _SCALES = {"gps", "gpst", "utc", "tai", "tt"}
 _FILLER = _SCALES | {"time", "date", "datetime", "at", "in", "t", "offset", "window", "receiver", "power"}
 
 
-def read_windows(
-    path: Path | str, start_ns: int, options: TableOptions | None = None
-) -> list[tuple[int, int]]:
+def read_windows(path: Path | str, start_ns: int, options: TableOptions | None = None) -> list[Span]:
     """Sorted GPS times of switching on and off, with overlapping windows joined.
 
     A start or an end is a date, in UTC unless the cell or the header says otherwise, or an offset from
@@ -56,13 +57,18 @@ def read_windows(
             if off_ns <= on_ns:
                 raise InputError("the window does not end after it starts; correct or remove the row")
             windows.append((on_ns, off_ns))
-    joined: list[tuple[int, int]] = []
-    for on_ns, off_ns in sorted(windows):
-        if joined and on_ns <= joined[-1][1]:
-            joined[-1] = joined[-1][0], max(off_ns, joined[-1][1])
-        else:
-            joined.append((on_ns, off_ns))
-    return joined
+    return merged(windows)
+
+
+def merged(spans: Iterable[Span]) -> list[Span]:
+    """Sorted, without empty spans, and with those that touch or overlap joined."""
+    result: list[Span] = []
+    for begin, end in sorted(spans):
+        if result and begin <= result[-1][1]:
+            result[-1] = result[-1][0], max(result[-1][1], end)
+        elif begin < end:
+            result.append((begin, end))
+    return result
 
 
 def _name(table: Table, at: int) -> list[str]:

@@ -11,11 +11,11 @@ from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES, Message
 from protocols.outbox import STREAMS
 from protocols.receivers.stream import PROTOCOLS
-from sim.folders import SCENARIO
-from sim.formats.export import write
+from sim.folders import RECORDING, SCENARIO, SUMMARY
+from sim.formats.export import WRITERS, write
 from sim.ground import recording
 
-FORMATS = ("csv", "oem", "sp3", *PROTOCOLS)
+FORMATS = (*WRITERS, *PROTOCOLS)
 M = TypeVar("M", bound=Message)
 
 
@@ -29,7 +29,7 @@ def messages(folder: Path, model: type[M]) -> Iterator[M]:
 
 def _belongs_to_run(path: Path, folder: Path) -> bool:
     scenario = folder / SCENARIO
-    if path in (scenario, folder / recording.NAME, folder / "summary.json"):
+    if path in (scenario, folder / RECORDING, folder / SUMMARY):
         return True
     quoted = json.dumps(str(path), ensure_ascii=False)  # as TOML writes it too
     return path.exists() and scenario.exists() and quoted in scenario.read_text(encoding="utf-8")

@@ -1,15 +1,27 @@
 """An operator's link to a running logger: its status, and commands through it."""
 
+import contextlib
 import secrets
+import socket
 import time
+from collections.abc import Iterator
+from pathlib import Path
 
 import zmq
 
 from protocols import codec, links
-from protocols.errors import ProcessError
+from protocols.address import GROUND_ADDRESS
+from protocols.errors import InputError, ProcessError
 from protocols.messages import Ack, Command, Hello, Message, Status
+from sim.folders import ADDRESS, STATE, SUMMARY
 
 ANSWER_S = 30.0
+ASK_EVERY_S = 0.25
+FIRST_ANSWER_S = 10.0
+GONE_S = 2.0
+"""A logger that has been silent for this long, and no longer listens, has ended."""
+RESTART_S = 60.0
+"""Unless its launcher may be starting it, which gets this long."""
 
 
 class Operator:
@@ -51,3 +63,54 @@ class Operator:
 
     def close(self) -> None:
         self._socket.close()
+
+
+def logger_address(bench: str) -> str:
+    if "://" in bench:
+        return bench
+    try:
+        return (Path(bench) / STATE / ADDRESS).read_text()
+    except OSError:
+        raise InputError(
+            f"no run is in progress in {bench}: give its folder, or an address like {GROUND_ADDRESS}"
+        ) from None
+
+
+def _listens(address: str) -> bool:
+    """True of a logger that is only stalled, as the kernel accepts for it."""
+    host, port = links.split_address(address)
+    try:
+        socket.create_connection((host, port), timeout=2).close()
+    except OSError:
+        return False
+    return True
+
+
+def _is_launched(bench: str) -> bool:
+    return "://" not in bench and (Path(bench) / STATE).exists() and not (Path(bench) / SUMMARY).exists()
+
+
+def statuses(bench: str, address: str, security: links.Security) -> Iterator[Status]:
+    """Follow the run in a folder, or at an address, until it ends."""
+    heard, heard_s, probed_s = False, time.monotonic(), 0.0
+    with contextlib.closing(Operator(address, security)) as operator:
+        while True:
+            status = operator.status(ASK_EVERY_S)
+            silent_s = time.monotonic() - heard_s
+            if status:
+                heard, heard_s = True, time.monotonic()
+                yield status
+                if status.finished:
+                    return
+                time.sleep(ASK_EVERY_S)
+            elif silent_s < (RESTART_S if _is_launched(bench) else GONE_S if heard else FIRST_ANSWER_S):
+                continue
+            elif not heard:
+                raise InputError(
+                    f"no logger answers at {address}: check that the run is still going, "
+                    "and give --keys if it was started with them"
+                )
+            elif time.monotonic() - probed_s > GONE_S:
+                probed_s = time.monotonic()
+                if not _listens(address):
+                    return

@@ -131,10 +131,6 @@ class GroundProcess:
                 if len(self._operators) > MAX_OPEN_COMMANDS:
                     self._operators.popitem(last=False)
             else:
-                refusal = Ack(
-                    time_ns=message.time_ns,
-                    id=message.id,
-                    accepted=False,
-                    reason="no flight service is connected",
-                )
+                reason = "no flight service is connected"
+                refusal = Ack(time_ns=message.time_ns, id=message.id, accepted=False, reason=reason)
                 links.send(self._socket, [peer, codec.encode(refusal)])

@@ -1,4 +1,4 @@
-"""The recording: an MCAP file of every message as it was on the wire. docs/results.md has the layout.
+"""The recording: an MCAP file of every message as it was on the wire. See docs/reference/results.md.
 
 A logger that is restarted writes a further part beside the first; `rewrite` joins them.
 """
@@ -19,9 +19,9 @@ from zstandard import ZstdError
 
 from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES
+from sim.folders import RECORDING, replacing
 from sim.ground.mcap_writer import MAGIC, McapWriter
 
-NAME = "recording.mcap"
 FORMAT_VERSION = 1
 REORDER_WINDOW = 20_000
 MAX_CHUNK_BYTES = 1 << 28
@@ -65,7 +65,7 @@ class RecordingWriter:
 
 
 def parts(folder: Path) -> list[Path]:
-    found = [folder / NAME]
+    found = [folder / RECORDING]
     while found[-1].exists():
         found.append(folder / f"recording.{len(found)}.mcap")
     return found[:-1]
@@ -73,12 +73,12 @@ def parts(folder: Path) -> list[Path]:
 
 def next_part(folder: Path) -> Path:
     count = len(parts(folder))
-    return folder / (f"recording.{count}.mcap" if count else NAME)
+    return folder / (f"recording.{count}.mcap" if count else RECORDING)
 
 
 def is_whole(folder: Path) -> bool:
     """Whether the recording is one file that was closed."""
-    with (folder / NAME).open("rb") as file:
+    with (folder / RECORDING).open("rb") as file:
         file.seek(max(file.seek(0, 2) - 8, 0))
         return file.read() == MAGIC and len(parts(folder)) == 1
 
@@ -134,7 +134,7 @@ def read(folder: Path) -> Iterator[Entry]:
     found = parts(folder)
     if not found:
         raise InputError(
-            f"{folder} holds no {NAME}: name the folder that `navsim run` or `navsim filter` wrote"
+            f"{folder} holds no {RECORDING}: name the folder that `navsim run` or `navsim filter` wrote"
         )
     for path in found:
         yield from _part_entries(path, path == found[0])
@@ -159,9 +159,8 @@ def rewrite(
     folder: Path, keep: Callable[[Entry], bool] | None = None, note: dict[str, str] | None = None
 ) -> None:
     """Make the recording one closed file. The old one stays until the new one is complete."""
-    draft, old = folder / f"{NAME}.new", parts(folder)
-    draft.unlink(missing_ok=True)
-    try:
+    old = parts(folder)
+    with replacing(folder / RECORDING) as draft:
         writer = RecordingWriter(draft)
         if note:
             writer.note("thinned", note)
@@ -171,9 +170,6 @@ def rewrite(
             elif keep is None or keep(entry):
                 writer.add(*entry)
         writer.close()
-        draft.replace(old[0])
-    finally:
-        draft.unlink(missing_ok=True)
     for path in reversed(old[1:]):
         path.unlink()
 

@@ -26,6 +26,7 @@ from protocols.outbox import Outbox
 from sim.analysis.run_data import SOURCES, Collector, RunData
 from sim.ephemeris import Ephemeris
 from sim.faults import ProcessFaults
+from sim.folders import RECORDING
 from sim.ground import recording
 from sim.ground.logger import Logger
 from sim.receiver.bench import Bench
@@ -67,7 +68,7 @@ class _Recorded:
     """Every message is stamped, encoded and logged as on the wire."""
 
     def __init__(self, plan: Flightplan, folder: Path) -> None:
-        self.logger = Logger(recording.RecordingWriter(folder / recording.NAME), plan.scenario)
+        self.logger = Logger(recording.RecordingWriter(folder / RECORDING), plan.scenario)
         self._outboxes: dict[Role, Outbox] = {"gps": Outbox(), "nav": Outbox()}
         self._truths: Iterator[Truth | None] = (
             truth_stream(plan.truth, plan.cycles) if plan.truth else iter(())

@@ -3,6 +3,7 @@
 import contextlib
 import pickle
 import queue
+import re
 import shutil
 import time
 from collections.abc import Callable
@@ -13,9 +14,11 @@ import structlog
 from navsvc.jit import announce_compiling
 from protocols import links
 from protocols.errors import InputError, ProcessError
+from protocols.gpstime import ns
 from protocols.messages import Status
 from protocols.outbox import Outbox
-from sim.folders import CHECKPOINT, STATE
+from sim.faults import Timeline
+from sim.folders import ADDRESS, CHECKPOINT, STATE
 from sim.ground import recording
 from sim.ground.operator import Operator
 from sim.harness.children import PYTHON, Child, Request, reserve_address
@@ -23,7 +26,6 @@ from sim.receiver.bench import Bench
 from sim.scenario import Scenario
 from sim.scenario.file import to_toml
 
-ADDRESS = "ground.address"
 STATUS_PERIOD_S = 0.2
 MAX_RESTARTS = 5
 LOCKSTEP_DOWNTIME_S = 0.5
@@ -36,9 +38,7 @@ log = structlog.get_logger()
 
 
 class Launcher:
-    """Use it as a context manager: `begin` at once, so that the service loads while the truth is made; then
-    `run`.
-    """
+    """A context manager. Call `begin` at once, so that the service loads while the truth is made."""
 
     def __init__(self, scenario: Scenario, folder: Path, speed: float, security: links.Security) -> None:
         self._scenario, self._folder, self._speed, self._security = scenario, folder, speed, security
@@ -46,10 +46,10 @@ class Launcher:
         self._stack = contextlib.ExitStack()
         self._children: dict[str, Child] = {}
         self._requests: queue.SimpleQueue[Request] = queue.SimpleQueue()
-        self._timers: list[tuple[float, Callable[[], None]]] = []
+        self._timers: Timeline[Callable[[], None]] = Timeline()
         self._serial = ""
         self._flying = False
-        self._flags = [*(["--keys", str(security.keys)] if security.keys else [])]
+        self._flags = ["--keys", str(security.keys)] if security.keys else []
         if (scenario.serial or scenario.hardware) and not speed:
             raise InputError(
                 "a serial port keeps real time, so lockstep cannot drive it: give --speed 1, "
@@ -65,9 +65,7 @@ class Launcher:
                 links.check_bind(address, self._security)
         else:
             self._gps, self._ground = reserve_address(self._stack), reserve_address(self._stack)
-        self.ground_address = self._ground.replace("//0.0.0.0:", "//127.0.0.1:").replace(
-            "//*:", "//127.0.0.1:"
-        )
+        self.ground_address = re.sub(r"//(0\.0\.0\.0|\*):", "//127.0.0.1:", self._ground)
         """Where this machine reaches the logger."""
         self._state.mkdir()
         (self._state / ADDRESS).write_text(self.ground_address)
@@ -81,6 +79,11 @@ class Launcher:
 
     def _start(self, role: str, command: list[str], folder: Path | None = None) -> None:
         self._children[role] = Child(role, command, self._requests, folder)
+
+    def _start_ours(self, role: str, *flags: str) -> None:
+        shared = ["--state", str(self._state), *self._flags]
+        shared += ["--allow-remote"] * self._security.allow_remote
+        self._start(role, [*PYTHON, "sim.cli.main", role, *flags, *shared])
 
     def begin(self) -> None:
         if not self._scenario.navigation:
@@ -107,12 +110,8 @@ class Launcher:
             self._start("nav", [*PYTHON, "sim.harness.tether", *words], navigation.folder)
         else:
             command = [*PYTHON, "navsvc.main", "--ground", self._ground, *self._flags]
-            command += [
-                "--checkpoint",
-                str(self._folder / CHECKPOINT),
-                "--ledger",
-                str(self._state / "nav.ledger"),
-            ]
+            command += ["--checkpoint", str(self._folder / CHECKPOINT)]
+            command += ["--ledger", str(self._state / "nav.ledger")]
             if scenario.hardware:
                 (self._state / "flight.toml").write_text(to_toml(scenario.flight_config()), encoding="utf-8")
                 command += ["--receiver", scenario.hardware.port, "--baud", str(scenario.hardware.baud)]
@@ -125,33 +124,11 @@ class Launcher:
 
     def run(self, bench: Bench | None, go_on: Callable[[Status | None], bool]) -> None:
         """Fly until the end, or until `go_on` says no. There is no bench when a real receiver is used."""
-        shared = [
-            "--state",
-            str(self._state),
-            *self._flags,
-            *(["--allow-remote"] * self._security.allow_remote),
-        ]
-        self._start(
-            "ground",
-            [*PYTHON, "sim.cli.main", "ground", "--bind", self._ground, "--out", str(self._folder), *shared],
-        )
+        self._start_ours("ground", "--bind", self._ground, "--out", str(self._folder))
         if bench:
             (self._state / "bench.pickle").write_bytes(pickle.dumps(bench))
-            speed = ["--speed", str(self._speed or "max")]
-            self._start(
-                "gps",
-                [
-                    *PYTHON,
-                    "sim.cli.main",
-                    "gps",
-                    "--bind",
-                    self._gps,
-                    "--ground",
-                    self.ground_address,
-                    *speed,
-                    *shared,
-                ],
-            )
+            speed = str(self._speed or "max")
+            self._start_ours("gps", "--bind", self._gps, "--ground", self.ground_address, "--speed", speed)
         if self._scenario.navigation and not self._scenario.serial:
             self._start_nav()
         operator = self._stack.enter_context(
@@ -172,11 +149,7 @@ class Launcher:
             with contextlib.suppress(queue.Empty):
                 self._serve(self._requests.get(timeout=0.05))
             now_s = time.monotonic()
-            due, self._timers = (
-                [act for at_s, act in self._timers if at_s <= now_s],
-                [timer for timer in self._timers if timer[0] > now_s],
-            )
-            for act in due:
+            for _, act in self._timers.take(time.perf_counter_ns()):
                 act()
             for role in self._children:
                 self._check(role)
@@ -184,25 +157,16 @@ class Launcher:
             if now_s - asked_s > STATUS_PERIOD_S and (status := operator.status(0.01)):
                 asked_s, self._flying = now_s, self._flying or bool(status.recorded)
                 first_ns = first_ns or (status.time_ns if "health" in status.recorded else 0)
-            if not go_on(status):
-                return True
-            if (
-                scenario.hardware
-                and status
-                and first_ns
-                and scenario.duration
-                and status.time_ns - first_ns >= scenario.duration * 1e9
+            flown_s = (status.time_ns - first_ns) / 1e9 if status and first_ns else 0.0
+            if not go_on(status) or (
+                scenario.hardware and scenario.duration and flown_s >= scenario.duration
             ):
                 return True
-            if (
-                scenario.navigation
-                and scenario.navigation.command
-                and not self._flying
-                and now_s - began_s > scenario.navigation.join_timeout
-            ):
+            theirs = scenario.navigation
+            if theirs and theirs.command and not self._flying and now_s - began_s > theirs.join_timeout:
                 raise ProcessError(
-                    f"navigation.command has not joined in {scenario.navigation.join_timeout:g} s: it must "
-                    "say hello and answer welcome as in docs/protocol.md; or raise navigation.join_timeout"
+                    f"navigation.command has not joined in {theirs.join_timeout:g} s: it must say hello "
+                    "and answer welcome as in docs/reference/protocol.md; or raise navigation.join_timeout"
                 )
         return False
 
@@ -218,31 +182,25 @@ class Launcher:
                 getattr(child, action)()
                 if child.role != "nav":  # the emulator times the flight service's downtime itself
                     real_s = duration_s / self._speed if self._speed else min(duration_s, LOCKSTEP_DOWNTIME_S)
-                    self._timers.append(
-                        (time.monotonic() + real_s, child.start if action == "kill" else child.resume)
-                    )
+                    undo = child.start if action == "kill" else child.resume
+                    self._timers.put(time.perf_counter_ns() + ns(real_s), undo)
             self._children["gps"].tell("ok")
 
     def _check(self, role: str, finishing: bool = False) -> None:
         """Restart a child that a signal ended. One that failed by itself ends the run."""
         child = self._children[role]
         status = child.process.poll()
-        if (
-            status is None
-            or child.held
-            or (status == 0 and (role == "gps" or finishing or self._is_ending(child)))
-        ):
+        if status is None or child.held:
+            return
+        if status == 0 and (role == "gps" or finishing or self._is_ending(child)):
             return
         if role == "nav" and self._scenario.navigation:
             self._check_users(child, status)
         if status == 2:
             raise InputError(f"{_NAMES[role]} could not use its input, as it says above")
         if status > 0 or finishing or child.restarts == MAX_RESTARTS:
-            raise ProcessError(
-                f"{_NAMES[role]} failed with status {status}"
-                if status
-                else f"{_NAMES[role]} ended before the run did"
-            )
+            what = f"failed with status {status}" if status else "ended before the run did"
+            raise ProcessError(f"{_NAMES[role]} {what}")
         child.restarts += 1
         log.warning(f"{_NAMES[role]} has died; restarting it", status=status)
         child.start()
@@ -252,7 +210,9 @@ class Launcher:
         if status == 2:
             raise InputError("navigation.command could not be started, as it says above")
         if status == 0 and not self._flying:
-            raise ProcessError("navigation.command ended without joining the run: see docs/protocol.md")
+            raise ProcessError(
+                "navigation.command ended without joining the run: see docs/reference/protocol.md"
+            )
         if status > 0 or child.restarts == MAX_RESTARTS:
             raise ProcessError("navigation.command failed, as it says above")
 

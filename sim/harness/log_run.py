@@ -1,4 +1,4 @@
-"""A flight log in the emulator's seat, for `navsim filter`."""
+"""A flight log in place of the emulator, for `navsim filter`."""
 
 import math
 from collections import deque
@@ -90,10 +90,8 @@ def plan_playback(scenario: Scenario, messages: list[Any], truth: Ephemeris | No
 def time_offset_s(fixes: list[Fix], elements: MeanElements) -> float:
     """How far the log's time tags are ahead of the times at which a TLE passes the same places."""
     sample = fixes[:: max(len(fixes) // 500, 1)]
-    times_ns, positions = (
-        np.array([fix.time_ns for fix in sample]),
-        np.array([fix.position_m for fix in sample]),
-    )
+    times_ns = np.array([fix.time_ns for fix in sample])
+    positions = np.array([fix.position_m for fix in sample])
     offset_s = 0.0
     for _ in range(4):
         states = elements.states(times_ns - ns(offset_s))
@@ -105,10 +103,8 @@ def time_offset_s(fixes: list[Fix], elements: MeanElements) -> float:
 def _check_times(fixes: list[Fix], elements: MeanElements, about: dict[str, Any]) -> None:
     about["log"]["time_offset_from_tle_s"] = offset_s = round(time_offset_s(fixes, elements), 2)
     if abs(offset_s) > TIME_OFFSET_LIMIT_S:
-        leap_s, age_d = (
-            gpstime.leap_seconds(fixes[0].time_ns),
-            abs(fixes[0].time_ns - elements.epoch_ns) / DAY,
-        )
+        leap_s = gpstime.leap_seconds(fixes[0].time_ns)
+        age_d = abs(fixes[0].time_ns - elements.epoch_ns) / DAY
         remedy = (
             f"check the log's time scale, and that the TLE, {age_d:.1f} days from it, is this satellite's"
         )
@@ -125,11 +121,8 @@ def _check_times(fixes: list[Fix], elements: MeanElements, about: dict[str, Any]
 def _given_keys(receiver: ReceiverSettings) -> set[str]:
     """The keys that the user set. What a preset fills in is a guess, which the log itself can better."""
     preset = ReceiverSettings(preset=receiver.preset)
-    return {
-        key
-        for key in receiver.model_fields_set
-        if key not in preset.model_fields_set or getattr(preset, key) != getattr(receiver, key)
-    }
+    filled_in = {key for key in preset.model_fields_set if getattr(preset, key) == getattr(receiver, key)}
+    return receiver.model_fields_set - filled_in
 
 
 def _noise_of(

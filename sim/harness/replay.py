@@ -17,6 +17,7 @@ from protocols.errors import InputError
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import RunData
 from sim.analysis.summary import Summary, summarise
+from sim.folders import RECORDING
 from sim.ground import recording
 from sim.harness.in_process import Collected
 from sim.scenario import Scenario
@@ -63,8 +64,8 @@ def recorded_scenario(folder: Path) -> Scenario:
             raise _thinned(folder)
         if not entry.role and entry.kind == "scenario":
             text = str(json.loads(entry.frame).get("toml"))
-            return from_toml(text, f"the scenario in {folder / recording.NAME}")
-    raise InputError(f"{folder / recording.NAME} does not say what its scenario was: run it again")
+            return from_toml(text, f"the scenario in {folder / RECORDING}")
+    raise InputError(f"{folder / RECORDING} does not say what its scenario was: run it again")
 
 
 def load_replayable(folder: Path) -> RunData:

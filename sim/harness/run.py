@@ -14,9 +14,10 @@ from protocols.links import Security
 from protocols.messages import Status
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import RunData
-from sim.analysis.summary import Summary, summarise, write_summary
-from sim.folders import SCENARIO, claim_folder
+from sim.analysis.summary import Summary, read_summary, summarise, write_summary
+from sim.folders import RECORDING, SCENARIO, claim_folder
 from sim.ground import recording
+from sim.ground.process import GroundProcess
 from sim.harness.launcher import Launcher
 from sim.receiver.bench import Truth, prepare
 from sim.scenario import Scenario
@@ -90,6 +91,21 @@ def conclude(
     return summary
 
 
+def thin_run(folder: Path, keep_every: int) -> None:
+    """Thin a finished run's recording, once it has a summary of every cycle."""
+    data = load_run(folder)
+    if read_summary(folder) is None:
+        write_summary(folder, summarise(data))
+    recording.thin(folder, keep_every, data.scenario.filter.period_ns)
+
+
+def run_logger(address: str, folder: Path, scenario: Scenario | None, options: RunOptions) -> Summary:
+    """Be the logger of processes that were started by hand, until they finish."""
+    claim_folder(folder, options.force)
+    (folder / SCENARIO).unlink(missing_ok=True)
+    return conclude(folder, GroundProcess(address, folder, scenario, options.security, None).run())
+
+
 def record_here(
     plan: "Flightplan", folder: Path, options: RunOptions, about: Summary | None = None
 ) -> Summary:
@@ -110,9 +126,7 @@ def record_here(
         try:
             record(plan, folder, go_on)
         except OSError as error:
-            message = (
-                f"cannot write {folder / recording.NAME} ({error.strerror}); what was recorded still opens"
-            )
+            message = f"cannot write {folder / RECORDING} ({error.strerror}); what was recorded still opens"
             raise RunFailed(message, conclude(folder, None)) from None
         return conclude(folder, time.monotonic() - began_s, about=about, report=options.report)
 

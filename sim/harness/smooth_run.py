@@ -15,6 +15,7 @@ from protocols.messages import MODES
 from sim.analysis.scoring import Accuracy, score
 from sim.analysis.smoother import Block, Smoother
 from sim.analysis.summary import plain
+from sim.folders import replacing, write_text
 from sim.formats.export import SIGMA_COLUMNS, STATE_COLUMNS
 from sim.harness.replay import fly_again, recorded_scenario, recorded_truth, retune
 from sim.scenario.file import Overrides
@@ -66,9 +67,9 @@ def smooth(folder: Path | str, overrides: Overrides = ()) -> dict[str, Any]:
     folder = Path(folder)
     recorded = recorded_scenario(folder)
     scenario = retune(recorded, overrides)
-    config, draft = scenario.flight_config(), folder / f"{TABLE}.new"
+    config = scenario.flight_config()
     try:
-        with Smoother(config, folder) as smoother, draft.open("w", newline="", encoding="utf-8") as file:
+        with Smoother(config, folder) as smoother:
             for flight in fly_again(folder, scenario, config != recorded.flight_config()):
                 smoother.note(flight.navigator)
             if not smoother.arcs:
@@ -77,13 +78,11 @@ def smooth(folder: Path | str, overrides: Overrides = ()) -> dict[str, Any]:
                     f"{folder} holds no inputs that start the filter, so there is nothing to smooth: "
                     f"run its scenario.toml again {remedy}"
                 )
-            result: dict[str, Any] = plain(_write(smoother, folder, file))
-        draft.replace(folder / TABLE)
-        (folder / SUMMARY).write_text(json.dumps(result, indent=2) + "\n")
+            with replacing(folder / TABLE) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+                result: dict[str, Any] = plain(_write(smoother, folder, file))
+        write_text(folder / SUMMARY, json.dumps(result, indent=2) + "\n")
     except OSError as error:
         raise InputError(
             f"cannot write in {folder} ({error.strerror}): check its permissions and the free space"
         ) from None
-    finally:
-        draft.unlink(missing_ok=True)
     return result

@@ -166,15 +166,10 @@ class Geometry:
             positions_m[hit] += errors_m
         dilutions = lengths(gains)
         pdops = lengths(dilutions)
-        table = np.stack(
-            (
-                positions_m,
-                states[:, 3:] + dots(gains, signals.rate_errors_mps[:, None]),
-                reported(settings, np.hypot(sigma_m * dilutions, dots(gains, delays_m[:, None]))),
-                reported(settings, settings.range_rate_sigma_mps * dilutions),
-            ),
-            axis=1,
-        )
+        velocities_mps = states[:, 3:] + dots(gains, signals.rate_errors_mps[:, None])
+        sigmas_m = reported(settings, np.hypot(sigma_m * dilutions, dots(gains, delays_m[:, None])))
+        sigmas_mps = reported(settings, settings.range_rate_sigma_mps * dilutions)
+        table = np.stack((positions_m, velocities_mps, sigmas_m, sigmas_mps), axis=1)
         rows = zip(times_ns.tolist(), table.tolist(), ages_s, counts.tolist(), pdops.tolist(), strict=True)
         for time_ns, (position, velocity, position_sigma, velocity_sigma), age_s, count, pdop in rows:
             if count < 4 or not pdop <= settings.max_pdop:

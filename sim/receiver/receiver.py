@@ -15,10 +15,10 @@ import numpy as np
 from protocols.gpstime import ns
 from protocols.messages import Message, ReceiverState
 from sim.ephemeris import Ephemeris
+from sim.formats.windows import merged
 from sim.receiver.errors import NEVER_NS, Dropouts
 from sim.receiver.fixes import NoisyFixes
 from sim.receiver.geometry import Geometry
-from sim.receiver.schedule import merged
 from sim.scenario.acquisition import search_s
 from sim.scenario.receiver import ReceiverSettings
 

@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ from protocols.constants import EARTH_MU_M3PS2, WGS84_RADIUS_M
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, ns
 from sim.ephemeris import Ephemeris
-from sim.formats.windows import read_windows
+from sim.formats.windows import Span, merged, read_windows
 from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
 from sim.scenario.table import TableOptions
 
@@ -26,8 +25,6 @@ SETTLING_SIGMAS = 4.0
 SHADOW_STEP_NS = 20 * SECOND
 SHADOW_HALVINGS = 15
 SHADOW_BLOCK = 20_000
-
-Span = tuple[int, int]
 
 
 def windows(
@@ -50,17 +47,6 @@ def windows(
     if schedule.experiments:
         spans = _common(merged(spans + _experiments(schedule, receiver, spans, start_ns)), run)
     return spans
-
-
-def merged(spans: Iterable[Span]) -> list[Span]:
-    """Sorted, without empty spans, and with those that touch or overlap joined."""
-    result: list[Span] = []
-    for begin, end in sorted(spans):
-        if result and begin <= result[-1][1]:
-            result[-1] = result[-1][0], max(result[-1][1], end)
-        elif begin < end:
-            result.append((begin, end))
-    return result
 
 
 def _common(first: list[Span], second: list[Span]) -> list[Span]:

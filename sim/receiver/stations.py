@@ -95,12 +95,10 @@ class Stations:
         while self.next_ns <= time_ns and self.next_ns != NEVER_NS:
             if self._ready:
                 at_ns, measured = self._ready.popleft()
-                sightings = [
-                    sighting
-                    for station, values in measured
-                    if not (gps_tracking and station.settings.when == "gps_off")
-                    for sighting in station.sightings(values)
+                heard = [
+                    pair for pair in measured if not (gps_tracking and pair[0].settings.when == "gps_off")
                 ]
+                sightings = [sighting for station, values in heard for sighting in station.sightings(values)]
                 for first in range(0, len(sightings), MAX_OBSERVATIONS):
                     messages.append(
                         Tracking(time_ns=at_ns, sightings=sightings[first : first + MAX_OBSERVATIONS])

@@ -9,7 +9,7 @@ from protocols.errors import InputError
 from sim.analysis import summary
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import RunData
-from sim.folders import JOURNAL, PLAN, SWEEP
+from sim.folders import JOURNAL, PLAN, REPORT, SUMMARY, SWEEP, write_text
 from sim.report.comparison_page import comparison_page
 from sim.report.digest import Digest, digest
 from sim.report.page import Page
@@ -17,7 +17,6 @@ from sim.report.plan_page import plan_page
 from sim.report.run_page import run_page
 from sim.report.sweep_page import sweep_page
 
-NAME = "report.html"
 FORMAT_VERSION = 1
 """Of the summaries, sweeps and plans that can be read."""
 _STUDIES = {SWEEP: sweep_page, PLAN: plan_page}
@@ -59,7 +58,7 @@ def _read_run(folder: Path, data: RunData | None) -> Digest:
     if (folder / JOURNAL).exists():
         raise InputError(f"the sweep in {folder} has not finished: run its command again to resume it")
     written = summary.read_summary(folder)
-    _check_version(folder / summary.NAME, written)
+    _check_version(folder / SUMMARY, written)
     data = data or load_run(folder)
     figures = summary.summarise(data) if written is None else written
     return digest(folder.resolve().name, data, figures, worked_out=written is None)
@@ -78,12 +77,8 @@ def write_report(folder: Path, other: Path | None = None, data: RunData | None =
         page = _study_page(study)
     else:
         runs = [_read_run(one, None if at else data) for at, one in enumerate(folders)]
-        summaries = [one / summary.NAME for one in folders if (one / summary.NAME).exists()]
+        summaries = [one / SUMMARY for one in folders if (one / SUMMARY).exists()]
         with _trusting(summaries, "remove it, and it is worked out again"):
             page = comparison_page(*runs) if other else run_page(*runs)
-    draft = folder / f"{NAME}.new"
-    try:
-        draft.write_text(page.html(), encoding="utf-8", errors="replace", newline="")
-        return draft.replace(folder / NAME)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_text(folder / REPORT, page.html())
+    return folder / REPORT

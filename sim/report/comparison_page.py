@@ -60,11 +60,8 @@ def _flat(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
 
 def _differences(runs: list[Digest], names: list[str]) -> Html:
     a, b = (dict(_flat(to_values(run.scenario))) for run in runs)
-    rows = [
-        [key, words.setting(a.get(key)), words.setting(b.get(key))]
-        for key in sorted(a | b)
-        if a.get(key) != b.get(key)
-    ]
+    differing = [key for key in sorted(a | b) if a.get(key) != b.get(key)]
+    rows = [[key, words.setting(a.get(key)), words.setting(b.get(key))] for key in differing]
     return page.table(["Setting", *names], rows, "lll") or note("The two scenarios are the same.")
 
 
@@ -84,11 +81,8 @@ def comparison_page(a: Digest, b: Digest) -> Page:
         page.notices(cautions),
     )
     axes, clipped = run_plots.axis_errors(runs)
-    margins = (
-        join(note(name), table)
-        for name, run in zip(names, runs, strict=True)
-        if (table := verdict.margins(run))
-    )
+    tables = zip(names, map(verdict.margins, runs), strict=True)
+    margins = (join(note(name), table) for name, table in tables if table)
     sections = {
         "Budgets": join(*margins),
         "Figures": join(

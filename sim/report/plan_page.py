@@ -2,11 +2,14 @@
 
 from protocols.settings import format_duration
 from sim import words
+from sim.analysis.budget import judged_values
 from sim.report import page
-from sim.report.page import Html, Page, join, note
+from sim.report.page import Html, Page, Tone, join, note
 from sim.report.plots import BLUE, GREEN, GREY, INK, ORANGE, RED, Plot, limit_rule, log_range
 from sim.report.study_parts import Result, figure, unchecked, within_budget
 from sim.words import amount, count, number, percent, span
+
+_OUTCOMES: dict[bool, tuple[str, Tone]] = {True: ("passed so far", "plain"), False: ("failed", "bad")}
 
 
 def _exact(seconds: float) -> str:
@@ -24,18 +27,8 @@ def _schedule(one: Result) -> str:
     return f"On {_exact(one['on_s'])}, off {_exact(one['off_s'])}" if one["off_s"] else "Always on"
 
 
-def _values(flown: Result, limit: str) -> list[float | None]:
-    """What each run's budget was judged on, which leaves out the time for settling."""
-    return [
-        check.get("value")
-        for run in flown["runs"]
-        for check in run["budget"]["checks"]
-        if check["name"] == limit
-    ]
-
-
 def _worst(flown: Result, limit: str) -> str:
-    values = _values(flown, limit)
+    values = judged_values(flown["runs"], limit)
     known = [value for value in values if value is not None]
     if not known or len(known) < len(values):
         return "not measured"
@@ -101,10 +94,11 @@ def _policies(result: Result) -> Html:
         for name, flown, colour in policies:
             powers_mw = [1e3 * run["power"]["mean_power_w"] for run in flown["runs"]]
             marker = {"color": colour, "size": 10, "opacity": 0.75}
-            plot.add(name, powers_mw, _values(flown, error), mode="markers", marker=marker)
+            plot.add(name, powers_mw, judged_values(flown["runs"], error), mode="markers", marker=marker)
         limit_rule(plot, error, limits[error])
         most = max(
-            limits[error], *(value or 0 for _, flown, _ in policies for value in _values(flown, error))
+            limits[error],
+            *(value or 0 for _, flown, _ in policies for value in judged_values(flown["runs"], error)),
         )
         plot.x["rangemode"], plot.y[0]["range"] = "tozero", [0, 1.1 * most]
     closed = (
@@ -141,15 +135,7 @@ def _candidates(result: Result) -> Html:
             str(one["trials"]),
             "no solution in time" if one["load"] is None else percent(one["load"]),
             "" if one["load"] is None else _cause(one["limited_by"]),
-            page.badge(
-                *(
-                    ("the plan", "good")
-                    if one in chosen
-                    else ("passed so far", "plain")
-                    if one["passed"]
-                    else ("failed", "bad")
-                )
-            ),
+            page.badge(*(("the plan", "good") if one in chosen else _OUTCOMES[one["passed"]])),
         ]
         for one in candidates
     )
@@ -173,12 +159,8 @@ def plan_page(result: Result) -> Page:
     sections = {"Plan and closed loop": _policies(result), "Candidates tried": _candidates(result)}
     if result["feasible"] and result["off_s"]:
         on, off = (format_duration(result[key]) for key in ("on_s", "off_s"))
-        sections["Schedule"] = join(
-            note(
-                "planned.toml, beside this report, is the scenario with this schedule. navsim run flies it."
-            ),
-            page.tag("pre", f'[schedule]\non = "{on}"\noff = "{off}"'),
-        )
+        where = "planned.toml, beside this report, is the scenario with this schedule. navsim run flies it."
+        sections["Schedule"] = join(note(where), page.tag("pre", f'[schedule]\non = "{on}"\noff = "{off}"'))
     facts = [f"runs of {span(result['duration_s'])}", f"{count(len(result['candidates']), 'schedule')} tried"]
     top = join(_answer(result), page.notices(unchecked(result)))
     return Page("Plan report", f"A GPS schedule for {result['scenario']}", facts, top, sections)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from protocols import gpstime
+from sim.analysis.scoring import STATISTICS
 from sim.report import page, run_plots, verdict
 from sim.report.digest import SEVERITIES, TRACK_S, Digest
 from sim.report.page import Html, Page, Tone, join, note
@@ -41,25 +42,17 @@ def _accuracy(run: Digest) -> Html:
     if not run.get("sigma"):
         return Html()
     axes, clipped = run_plots.axis_errors([run])
+    errors = ("Position", "m", "position_error_m"), ("Velocity", "m/s", "velocity_error_mps")
     rows = [
-        [label, *(amount(figures.get(key), unit) for key in ("mean", "rms", "p99", "max"))]
-        for label, unit, figures in (
-            ("Position", "m", run.summary.get("position_error_m")),
-            ("Velocity", "m/s", run.summary.get("velocity_error_mps")),
-        )
-        if figures
+        [label, *(amount(run.summary[key].get(part), unit) for part in STATISTICS)]
+        for label, unit, key in errors
+        if run.summary.get(key)
     ]
     blind = f"This run has no truth, so its error is unknown. These are the filter's own 3{SIGMA} bounds."
-    return join(
-        note("" if run.get("error") else blind),
-        run_plots.total_error([run]),
-        axes,
-        note(
-            OFF_SCALE * clipped,
-            "The GPS windows are too many to shade." * bool(run.receiver and not run.windows),
-        ),
-        page.table(["3-D error", "Mean", "RMS", "99th percentile", "Largest"], rows),
-    )
+    unshaded = "The GPS windows are too many to shade." * bool(run.receiver and not run.windows)
+    table = page.table(["3-D error", "Mean", "RMS", "99th percentile", "Largest"], rows)
+    plots = join(run_plots.total_error([run]), axes)
+    return join(note("" if run.get("error") else blind), plots, note(OFF_SCALE * clipped, unshaded), table)
 
 
 def _consistency(run: Digest) -> Html:
@@ -86,43 +79,30 @@ def _consistency(run: Digest) -> Html:
         "below it cautious. One run scatters widely, so judge a filter over several. Where measurements "
         "are many, the dots are samples of the accepted and of the refused, with their extremes."
     )
-    return join(
-        note(meaning if plots else ""),
-        plots,
-        page.columns(
-            page.table(["Test", "Result", "Ideal"], tests),
-            page.table(["Measurements", "Count"], ([label, f"{n:,}"] for label, n in counts.items() if n)),
-        ),
-    )
+    tested = page.table(["Test", "Result", "Ideal"], tests)
+    counted = page.table(["Measurements", "Count"], ([label, f"{n:,}"] for label, n in counts.items() if n))
+    return join(note(meaning if plots else ""), plots, page.columns(tested, counted))
+
+
+def _badge(severity: str) -> Html:
+    return page.badge(severity, _TONES[severity])
 
 
 def _modes(run: Digest) -> Html:
     modes = run.summary.get("modes", {})
     shares = ([mode.capitalize(), f"{n:,}", percent(n / sum(modes.values()))] for mode, n in modes.items())
     kinds = sorted(run.event_counts.most_common(), key=lambda entry: SEVERITIES.index(entry[0][0]))
-    counts = ([name, page.badge(level, _TONES[level]), f"{n:,}"] for (level, name), n in kinds[:LISTED_KINDS])
+    counts = ([name, _badge(level), f"{n:,}"] for (level, name), n in kinds[:LISTED_KINDS])
     events = (
-        [
-            gpstime.iso(one.time_ns, digits=0),
-            page.badge(one.severity, _TONES[one.severity]),
-            one.name,
-            one.text,
-        ]
-        for one in run.events
+        [gpstime.iso(one.time_ns, digits=0), _badge(one.severity), one.name, one.text] for one in run.events
     )
     total = run.event_counts.total()
     title = f"{len(run.events)} of the {total:,} events: the rare ones, and a sample of the frequent"
-    return join(
-        run_plots.timeline(run),
-        page.columns(
-            page.table(["Filter mode", "Cycles", "Share"], shares),
-            page.table(["Event", "Severity", "Reports"], counts, "ll"),
-        ),
-        page.folded(
-            title if total > len(run.events) else f"List of {count(total, 'event')}",
-            page.table(["GPS time", "Severity", "Event", "Text"], events, "rlll"),
-        ),
-    )
+    title = title if total > len(run.events) else f"List of {count(total, 'event')}"
+    by_mode = page.table(["Filter mode", "Cycles", "Share"], shares)
+    by_name = page.table(["Event", "Severity", "Reports"], counts, "ll")
+    listing = page.table(["GPS time", "Severity", "Event", "Text"], events, "rlll")
+    return join(run_plots.timeline(run), page.columns(by_mode, by_name), page.folded(title, listing))
 
 
 def _energy(run: Digest) -> Html:
@@ -133,13 +113,9 @@ def _energy(run: Digest) -> Html:
         [state.capitalize(), span(s), percent(s / total_s), amount(3.6e6 * wh / s, "mW"), amount(wh, "Wh")]
         for state, (s, wh) in (run.usage | {"whole run": (total_s, total_wh)}).items()
     )
-    return join(
-        note(
-            "Of the GPS receiver alone, at the scenario's power for each state. The processor is not counted."
-        ),
-        run_plots.energy([run]),
-        page.table(["Receiver", "Time", "Share", "Mean power", "Energy"], rows),
-    )
+    scope = "Of the GPS receiver alone, at the scenario's power for each state. The processor is not counted."
+    table = page.table(["Receiver", "Time", "Share", "Mean power", "Energy"], rows)
+    return join(note(scope), run_plots.energy([run]), table)
 
 
 def timing_plots(runs: Sequence[Digest]) -> Html:
@@ -164,33 +140,21 @@ def timing_plots(runs: Sequence[Digest]) -> Html:
 
 def _timing(run: Digest) -> Html:
     timing = run.summary["timing"]
-    rows = [
-        [
-            label + " (not paced)" * (key.startswith("latency") and "speed" not in timing),
-            *(
-                amount(timing[key].get(part), MICROSECONDS if key.endswith("_us") else "s")
-                for part in ("p50", "p99", "max")
-            ),
-        ]
-        for key, label in _TIMINGS.items()
-        if key in timing
-    ]
+    rows = []
+    for key in filter(timing.__contains__, _TIMINGS):
+        label = _TIMINGS[key] + " (not paced)" * (key.startswith("latency") and "speed" not in timing)
+        unit = MICROSECONDS if key.endswith("_us") else "s"
+        rows.append([label, *(amount(timing[key].get(part), unit) for part in ("p50", "p99", "max"))])
     if not rows:
         return Html()
     slowdown, misses = run.scenario.service.cpu_slowdown, timing.get("deadline_misses")
-    return join(
-        note(
-            ""
-            if misses is None
-            else f"{count(misses, 'deadline')} missed in {count(timing['cycles'], 'cycle')}.",
-            "Compute time is that of the machine that ran the simulation"
-            + (f", times {slowdown:g} for the flight processor." if slowdown != 1 else ".")
-            if "compute_us" in timing
-            else "",
-        ),
-        timing_plots([run]),
-        page.table(["", "Median", "99th percentile", "Largest"], rows),
+    missed = (
+        "" if misses is None else f"{count(misses, 'deadline')} missed in {count(timing['cycles'], 'cycle')}."
     )
+    scaled = f", times {slowdown:g} for the flight processor" * (slowdown != 1)
+    basis = f"Compute time is that of the machine that ran the simulation{scaled}." * ("compute_us" in timing)
+    table = page.table(["", "Median", "99th percentile", "Largest"], rows)
+    return join(note(missed, basis), timing_plots([run]), table)
 
 
 def _outages(run: Digest) -> Html:
@@ -225,12 +189,8 @@ def _track(run: Digest) -> Html:
 
 def run_page(run: Digest) -> Page:
     scenario = run.scenario
-    top = join(
-        verdict.banner(run),
-        page.notices(verdict.cautions(run)),
-        verdict.margins(run),
-        page.tiles(verdict.tiles(run)),
-    )
+    top = join(verdict.banner(run), page.notices(verdict.cautions(run)), verdict.margins(run))
+    top = join(top, page.tiles(verdict.tiles(run)))
     settings = join(
         note(f"SHA-256 of the solutions: {run.summary['solution_sha256']}"),
         page.folded("Every setting, as a scenario file", page.tag("pre", to_toml(scenario))),

@@ -169,19 +169,15 @@ def timeline(run: Digest) -> Html:
         plot.add(name, x, y, mode="lines", fill="toself", fillcolor=colour, line=edge, hoverinfo="skip")
     for severity in reversed(SEVERITIES):
         events = [event for event in run.events if event.severity == severity]
-        plot.add(
-            severity,
-            np.array([(event.time_ns - run.start_ns) / SECOND for event in events]),
-            [len(lanes)] * len(events),
-            mode="markers",
-            marker={
-                "color": _SEVERITY_COLOURS[severity],
-                "symbol": "diamond",
-                "size": 6 if severity == "info" else 10,
-            },
-            hovertext=[label(f"{event.name}: {event.text}", 120) for event in events],
-            hoverinfo="text",
-        )
+        times_s = np.array([(event.time_ns - run.start_ns) / SECOND for event in events])
+        texts = [label(f"{event.name}: {event.text}", 120) for event in events]
+        marker = {
+            "color": _SEVERITY_COLOURS[severity],
+            "symbol": "diamond",
+            "size": 6 if severity == "info" else 10,
+        }
+        style: Options = {"mode": "markers", "marker": marker, "hovertext": texts, "hoverinfo": "text"}
+        plot.add(severity, times_s, [len(lanes)] * len(events), **style)
     plot.y[0] |= {"tickvals": list(range(len(names))), "ticktext": names, "range": [len(names) - 0.5, -0.5]}
     plot.y[0] |= {"fixedrange": True, "zeroline": False, "automargin": True}
     plot.layout["showlegend"] = False

@@ -6,20 +6,15 @@ from typing import Any
 from sim.report import page
 from sim.report.page import Html
 from sim.report.plots import Options, Plot
-from sim.words import number
+from sim.words import interval
 
 Result = dict[str, Any]
 
 
 def figure(flown: Result, name: str, scale: float = 1.0) -> Html:
     """The mean, and the wider side of its confidence interval."""
-    found = flown["figures"].get(name)
-    if not found:
-        return Html()
-    mean = found["mean"]
-    half = max(found.get("high", mean) - mean, mean - found.get("low", mean))
-    spread = page.tag("small", f" \N{PLUS-MINUS SIGN}{number(scale * half, 2)}") if half > 1e-9 * mean else ""
-    return page.join(number(scale * mean), spread)
+    mean, half = interval(flown["figures"][name], scale) if name in flown["figures"] else ("", "")
+    return page.join(mean, half and page.tag("small", f" \N{PLUS-MINUS SIGN}{half}"))
 
 
 def within_budget(flown: Result) -> Html:

@@ -7,14 +7,13 @@ import numpy as np
 from sim import words
 from sim.report import page
 from sim.report.page import Html, Page, Tone, join, note
-from sim.report.plots import BLUE, GREY, INK, Plot, faded, label, limit_rule, log_range
+from sim.report.plots import BLUE, GREY, INK, Options, Plot, faded, label, limit_rule, log_range
 from sim.report.study_parts import Result, add_means, figure, unchecked, within_budget
 from sim.report.thinning import Series
-from sim.words import amount, count, number, percent
+from sim.words import LEAST_SOLVED, amount, count, number, percent
 
 PLOTTED_CASES = 6
 LABELLED_CASES = 30
-LEAST_SOLVED = 0.95
 _TONES: dict[str, Tone] = {"consistent": "good", "too cautious": "warn", "overconfident": "bad"}
 
 
@@ -108,10 +107,8 @@ def _trade(result: Result, cases: list[Result]) -> Html:
     for limit in limits:
         limit_rule(plot, error, limit)
     found = [case["figures"][error] for case in shown]
-    least, most = (
-        min(one["mean"] for one in found),
-        max(*(one.get("high", one["mean"]) for one in found), *limits, 0),
-    )
+    least = min(one["mean"] for one in found)
+    most = max(*(one.get("high", one["mean"]) for one in found), *limits, 0)
     plot.y[0] |= log_range(least / 2, most * 1.5) if most > 30 * least else {"range": [0, 1.1 * most]}
     return join(note("Lower left is better. Numbers are those of the cases above."), plot.html())
 
@@ -121,15 +118,8 @@ def _steps(name: str, test: Result) -> Html:
     plot = Plot(f"{name}: {test['verdict']}", "Hours from the start", [f"Mean {name} over the seeds"], 260)
     hours, edge = steps["time_s"] / 3600, {"width": 0, "shape": "hvh"}
     plot.add("", hours, steps["lower"], mode="lines", line=edge)
-    plot.add(
-        "95% bounds",
-        hours,
-        steps["upper"],
-        mode="lines",
-        line=edge,
-        fill="tonexty",
-        fillcolor=faded(GREY, 0.25),
-    )
+    filled: Options = {"fill": "tonexty", "fillcolor": faded(GREY, 0.25)}
+    plot.add("95% bounds", hours, steps["upper"], mode="lines", line=edge, **filled)
     plot.dots(name, Series(hours, steps["mean"]), BLUE, size=5)
     plot.rule(f"Ideal, {number(test['expected'])}", test["expected"], INK)
     most = float(np.nanmax(np.r_[steps["mean"], steps["upper"]]).clip(max=1e30))
@@ -148,52 +138,27 @@ def _consistency(cases: list[Result]) -> Html:
         row = [str(case["number"]), _verdict(case["consistency"])]
         for test in (case["consistency"].get(key) for key in ("nees", "nis")):
             bounds = test and f"{number(test['lower'])} to {number(test['upper'])}"
-            row += (
-                [number(test["mean"]), bounds, percent(test["share_above"] + test["share_below"])]
-                if test
-                else [""] * 3
-            )
+            outside = test and percent(test["share_above"] + test["share_below"])
+            row += [number(test["mean"]), bounds, outside] if test else [""] * 3
         rows.append([*row, case["consistency"].get("advice", "")])
-    headings = [
-        "Case",
-        "Verdict",
-        "NEES",
-        "Bounds",
-        "Steps outside",
-        "NIS",
-        "Bounds",
-        "Steps outside",
-        "Advice",
-    ]
+    beside = ("Bounds", "Steps outside")
+    headings = ["Case", "Verdict", "NEES", *beside, "NIS", *beside, "Advice"]
     verdicts = Counter(case["consistency"]["verdict"] for case in tested)
     plotted = sorted(
         tested, key=lambda case: (case["consistency"]["verdict"] == "consistent", not case["on_front"])
     )
-    plots = (
-        join(
-            page.tag("h3", _name(case), " ", _verdict(case["consistency"])),
-            page.columns(
-                *(
-                    _steps(key.upper(), case["consistency"][key])
-                    for key in ("nees", "nis")
-                    if key in case["consistency"]
-                )
-            ),
+    plots = []
+    for case in sorted(plotted[:PLOTTED_CASES], key=lambda case: case["number"]):
+        tests = case["consistency"]
+        plots.append(page.tag("h3", _name(case), " ", _verdict(tests)))
+        plots.append(
+            page.columns(*(_steps(key.upper(), tests[key]) for key in ("nees", "nis") if key in tests))
         )
-        for case in sorted(plotted[:PLOTTED_CASES], key=lambda case: case["number"])
-    )
-    return join(
-        note(
-            "The filter is "
-            + ", ".join(f"{word} in {count(n, 'case')}" for word, n in verdicts.items())
-            + ".",
-            "NEES tests its covariance against the truth, and NIS against the measurements.",
-            f"{PLOTTED_CASES} cases are plotted: inconsistent ones, then the front."
-            * (len(tested) > PLOTTED_CASES),
-        ),
-        page.table(headings, rows, "llrrrrrrl"),
-        *plots,
-    )
+    tally = ", ".join(f"{word} in {count(n, 'case')}" for word, n in verdicts.items())
+    meaning = "NEES tests its covariance against the truth, and NIS against the measurements."
+    choice = f"{PLOTTED_CASES} cases are plotted: inconsistent ones, then the front."
+    said = note(f"The filter is {tally}.", meaning, choice * (len(tested) > PLOTTED_CASES))
+    return join(said, page.table(headings, rows, "llrrrrrrl"), *plots)
 
 
 def sweep_page(result: Result) -> Page:

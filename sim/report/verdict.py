@@ -7,7 +7,7 @@ from sim import words
 from sim.report import page
 from sim.report.digest import Digest
 from sim.report.page import Html, Tone
-from sim.words import MICROSECONDS, SIGMA, amount, count, number, percent, span
+from sim.words import LEAST_SOLVED, MICROSECONDS, SIGMA, amount, count, number, percent, span
 
 Check = dict[str, Any]
 
@@ -55,21 +55,12 @@ def margins(run: Digest) -> Html:
     for check in sorted(run.summary["budget"]["checks"], key=lambda check: check["passed"]):
         (label, unit), (value, limit), used = words.limit(check["name"]), _against(check), _used(check)
         tone: Tone = "good" if check["passed"] else "bad"
-        rows.append(
-            [
-                label,
-                value,
-                (
-                    "\N{GREATER-THAN OR EQUAL TO} "
-                    if check["name"].endswith("_min")
-                    else "\N{LESS-THAN OR EQUAL TO} "
-                )
-                + limit,
-                amount(check["margin"], unit),
-                "" if used is None else page.meter(used, tone, f"{used:,.0%}"),
-                page.badge("met" if check["passed"] else "missed", tone),
-            ]
+        bound = (
+            "\N{GREATER-THAN OR EQUAL TO}" if check["name"].endswith("_min") else "\N{LESS-THAN OR EQUAL TO}"
         )
+        meter = "" if used is None else page.meter(used, tone, f"{used:,.0%}")
+        badge = page.badge("met" if check["passed"] else "missed", tone)
+        rows.append([label, value, f"{bound} {limit}", amount(check["margin"], unit), meter, badge])
     if not rows:
         return Html()
     settling_s = run.scenario.budget.settling
@@ -125,7 +116,7 @@ def cautions(run: Digest) -> Iterator[str]:
         figures = "" if run.worked_out else "; the figures are those of every cycle"
         yield f"the recording keeps one cycle in {run.keep_every:,}, so the plots may miss peaks{figures}"
     cycles = summary["duration_s"] * run.scenario.filter.rate_hz
-    if not (run.worked_out and run.keep_every > 1) and 0 < timing["solutions"] < 0.95 * cycles:
+    if not (run.worked_out and run.keep_every > 1) and 0 < timing["solutions"] < LEAST_SOLVED * cycles:
         share = percent(timing["solutions"] / cycles)
         yield f"only {share} of the cycles have a solution, and errors are scored on those alone"
     if lost := summary.get("messages", {}).get("lost"):

@@ -73,23 +73,14 @@ class Scenario(Settings):
     def _agrees(self) -> Self:
         if self.serial and self.receiver.output != "fixes":
             raise InputError('[serial] carries fixes only: remove it, or set receiver.output = "fixes"')
-        for table in ("hardware", "log"):
-            unused = [
-                key
-                for key in ("serial", "navigation", "faults", "stations", "commands")
-                if getattr(self, key)
-            ]
-            if getattr(self, table) and (
-                unused or self.schedule.error_bound_m or (self.hardware and self.log)
-            ):
-                key = (
-                    unused[0]
-                    if unused
-                    else "schedule.error_bound_m"
-                    if self.schedule.error_bound_m
-                    else "log"
-                )
-                raise InputError(f"[{table}] takes the emulator's seat, so {key} cannot apply: remove one")
+        unused = [
+            key for key in ("serial", "navigation", "faults", "stations", "commands") if getattr(self, key)
+        ]
+        unused += ["schedule.error_bound_m"] * bool(self.schedule.error_bound_m)
+        unused += ["log"] * bool(self.hardware and self.log)
+        if unused and (self.hardware or self.log):
+            table = "hardware" if self.hardware else "log"
+            raise InputError(f"[{table}] replaces the emulator, so {unused[0]} cannot apply: remove one")
         if self.navigation and self.navigation.endpoint and any(f.process == "nav" for f in self.faults):
             raise InputError("only a launched navigation can be stalled or killed: give navigation.command")
         if self.receiver.latency > self.filter.max_age:
@@ -109,13 +100,9 @@ class Scenario(Settings):
         policy, acquisition = None, []
         if schedule.error_bound_m:
             policy = PolicySettings(**{key: getattr(schedule, key) for key in PolicySettings.model_fields})
-            acquisition = [
-                (
-                    min(off_s, MAX_DURATION_S),
-                    receiver.acquisition_s(off_s, schedule.aided, ACQUISITION_QUANTILE),
-                )
-                for off_s in (receiver.hot_limit, receiver.warm_limit, math.inf)
-            ]
+            for off_s in (receiver.hot_limit, receiver.warm_limit, math.inf):
+                lead_s = receiver.acquisition_s(off_s, schedule.aided, ACQUISITION_QUANTILE)
+                acquisition.append((min(off_s, MAX_DURATION_S), lead_s))
         sheet = DataSheet(**same, pseudoranges=receiver.output == "pseudoranges", acquisition=acquisition)
         return FlightConfig(
             filter=self.filter,

@@ -11,8 +11,9 @@ from typing import Any
 import tomli_w
 
 from protocols.errors import InputError
-from protocols.settings import Settings, keys, nearest_key, table_model, validate
+from protocols.settings import Settings, keys, table_model, unknown_key, validate
 from protocols.text import read_text
+from sim.folders import SCENARIO
 from sim.scenario import Scenario
 from sim.scenario.orbit import ORBIT_FORMS
 
@@ -46,8 +47,8 @@ def locate(name: str | Path) -> Path:
     path = Path(name)
     if not path.is_file() and str(name) in bundled_names():
         return BUNDLED / f"{name}.toml"
-    if (path / "scenario.toml").is_file():
-        return path / "scenario.toml"
+    if (path / SCENARIO).is_file():
+        return path / SCENARIO
     if not path.exists():
         near = difflib.get_close_matches(str(name), bundled_names(), 1)
         hint = f"did you mean {near[0]}?" if near else "`navsim scenarios` lists those"
@@ -127,9 +128,7 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     place: Any = values
     named = ".".join(part for part in (*parents, last) if not part.isdecimal())
     if value is None and named not in keys(Scenario) and not named.startswith("table.columns."):
-        raise InputError(
-            f"--set {key}=: unknown key; the nearest valid key is {nearest_key(Scenario, named)}"
-        )
+        raise InputError(f"--set {key}=: {unknown_key(Scenario, named)}")
     try:
         for part in parents:
             if isinstance(place, list):

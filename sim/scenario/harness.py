@@ -108,7 +108,7 @@ class ScheduledCommand(Settings):
 
 
 class NavigationSettings(Settings):
-    """Your own navigation in the flight service's seat; see docs/protocol.md."""
+    """Your own navigation, in place of the flight service; see docs/reference/protocol.md."""
 
     command: Annotated[list[str], Field(min_length=1)] | None = None
     """A program and its arguments to launch, in which {gps}, {ground} and {serial} become addresses."""
@@ -136,7 +136,7 @@ class NavigationSettings(Settings):
 
 
 class HardwareSettings(Settings):
-    """A real receiver in the emulator's seat. There is then no truth."""
+    """A real receiver, in place of the emulator. There is then no truth."""
 
     port: str
     """A serial device, or tcp://HOST:PORT. The protocol is detected."""

@@ -11,17 +11,13 @@ from sim.analysis.budget import look_up
 from sim.analysis.consistency import CONFIDENCE
 from sim.analysis.summary import Summary
 from sim.scenario.budget import BudgetSettings
+from sim.words import MEASURES
 
 ERRORS = tuple(f"position_error_{name}_m" for name in ("max", "p99", "rms", "mean"))
 FIGURES = {
-    "on_fraction": "power.on_fraction",
-    "energy_wh": "power.energy_wh",
-    "mean_power_w": "power.mean_power_w",
-    **{name: f"position_error_m.{name.split('_')[2]}" for name in ERRORS},
-    "velocity_error_max_mps": "velocity_error_mps.max",
-    "velocity_error_rms_mps": "velocity_error_mps.rms",
-    "nees_position": "consistency.nees_position",
-    "within_3sigma": "consistency.within_3sigma",
+    **{name: f"power.{name}" for name in ("on_fraction", "energy_wh", "mean_power_w")},
+    **{name: MEASURES[name] for name in (*ERRORS, "velocity_error_max_mps", "velocity_error_rms_mps")},
+    **{name: f"consistency.{name}" for name in ("nees_position", "within_3sigma")},
 }
 """Each with its place in a summary."""
 SOLVED = "solution_fraction"

@@ -27,12 +27,6 @@ def clear(folder: Path, but: str = "") -> None:
     claim_folder(folder, force=True, keep=but)
 
 
-def write_text(path: Path, text: str) -> None:
-    draft = path.with_name(f"{path.name}.new")
-    draft.write_text(text, encoding="utf-8", newline="")
-    draft.replace(path)
-
-
 def _files(value: Any) -> Iterator[Path]:
     if isinstance(value, Path):
         yield value

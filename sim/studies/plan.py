@@ -11,12 +11,12 @@ from navsvc.power import SIGMAS as CLOSED_LOOP_SIGMAS
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from sim.analysis.summary import Summary
-from sim.folders import PLAN, PLANNED
+from sim.folders import PLAN, PLANNED, write_text
 from sim.scenario import Scenario
 from sim.scenario.file import changed, to_toml
 from sim.studies import figures, flights, margin
 from sim.studies.calls import Pool, gather
-from sim.studies.folder import FORMAT_VERSION, check_free, clear, write_text
+from sim.studies.folder import FORMAT_VERSION, check_free, clear
 from sim.studies.grid import check_flyable, check_seeds
 from sim.studies.search import SEEDS, Probe, Schedule, Search
 

@@ -81,14 +81,9 @@ class Search:
         known = self.trials.setdefault(schedule, {})
         if missing := [probe for probe in probes if probe not in known]:
             scenario = changed(self._quick, schedule.settings())
+            spans_s = {True: self.horizon_s, False: self._start_s(schedule)}
             calls = [
-                partial(
-                    trial,
-                    flights.with_seed(scenario, seed),
-                    self.truth,
-                    self.horizon_s if whole else self._start_s(schedule),
-                    self.horizon_s,
-                )
+                partial(trial, flights.with_seed(scenario, seed), self.truth, spans_s[whole], self.horizon_s)
                 for seed, whole in missing
             ]
             known.update(zip(missing, gather(self.pool, calls), strict=True))

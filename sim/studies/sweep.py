@@ -15,14 +15,14 @@ from typing import Any
 
 from protocols.errors import InputError
 from sim.analysis import consistency
-from sim.folders import SWEEP, TABLE
+from sim.folders import SWEEP, TABLE, write_text
 from sim.formats.export import text_cell
 from sim.receiver.bench import truth_key
 from sim.scenario import Scenario
 from sim.studies import figures, flights, tuning
 from sim.studies.calls import Failure, Pool, attempt
 from sim.studies.flights import Flown
-from sim.studies.folder import FORMAT_VERSION, Journal, fingerprint, write_text
+from sim.studies.folder import FORMAT_VERSION, Journal, fingerprint
 from sim.studies.grid import Case
 
 TRUTHS_AT_ONCE = 32
@@ -150,11 +150,8 @@ def _describe(case: Case, results: list[Flown | Failure]) -> tuple[Result, dict[
 
 
 def _sweep(cases: list[Case], flyer: _Flyer, options: SweepOptions) -> Result:
-    trimmed = {
-        at: flights.without_limits(case.scenario, flights.UNMEASURED)
-        for at, case in enumerate(cases)
-        if case.scenario
-    }
+    sound = {at: case.scenario for at, case in enumerate(cases) if case.scenario}
+    trimmed = {at: flights.without_limits(scenario, flights.UNMEASURED) for at, scenario in sound.items()}
     flown = iter(flyer.fly([one for s, _ in trimmed.values() for one in _seeds(s, options.runs)], "flying"))
     resumed, described, unsound = len(trimmed) * options.runs - flyer.flown, [], []
     for at, case in enumerate(cases):
@@ -202,30 +199,20 @@ def to_csv(result: Result) -> str:
     rows = []
     for case in result["cases"]:
         tests = case.get("consistency", {})
-        rows.append(
-            case["settings"]
-            | {"runs": len(case["runs"])}
-            | {key: case[key] for key in ("runs_within_budget", "on_front")}
-            | {
-                name + suffix: case["figures"].get(name, {}).get(part)
-                for name in (*figures.FIGURES, figures.SOLVED)
-                for part, suffix in parts.items()
-            }
-            | {"verdict": tests.get("verdict"), "mending_scale": tests.get("process_noise_scale")}
-            | {"error": case.get("error"), "format_version": FORMAT_VERSION}
-        )
+        row = case["settings"] | {"runs": len(case["runs"])}
+        row |= {key: case[key] for key in ("runs_within_budget", "on_front")}
+        for name in (*figures.FIGURES, figures.SOLVED):
+            row |= {name + suffix: case["figures"].get(name, {}).get(part) for part, suffix in parts.items()}
+        row |= {"verdict": tests.get("verdict"), "mending_scale": tests.get("process_noise_scale")}
+        rows.append(row | {"error": case.get("error"), "format_version": FORMAT_VERSION})
     text = io.StringIO()
     csv.writer(text).writerows([map(_cell, rows[0]), *(map(_cell, row.values()) for row in rows)])
     return text.getvalue()
 
 
 def exit_status(result: Result) -> int:
-    return int(
-        max(
-            case.get("exit_status") or case["runs_within_budget"] < len(case["runs"])
-            for case in result["cases"]
-        )
-    )
+    cases = result["cases"]
+    return int(max(one.get("exit_status") or one["runs_within_budget"] < len(one["runs"]) for one in cases))
 
 
 def sweep(cases: list[Case], folder: Path, pool: Pool, options: SweepOptions) -> Result:

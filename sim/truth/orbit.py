@@ -111,8 +111,5 @@ def true_orbit(scenario: Scenario) -> tuple[Ephemeris, int, int]:
         raise InputError("orbit.start must be in the years 1980 to 2168: change it")
     warn_past_tables(end_ns)
     state = _start_state(orbit, source, start_ns)
-    return (
-        propagate(state, start_ns, end_ns, scenario.truth, scenario.spacecraft, scenario.burns),
-        start_ns,
-        end_ns,
-    )
+    truth = propagate(state, start_ns, end_ns, scenario.truth, scenario.spacecraft, scenario.burns)
+    return truth, start_ns, end_ns

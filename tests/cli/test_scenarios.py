@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from helpers import bench, navsim, score
 from sgp4.api import Satrec
+from typer.main import get_command
 
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.settings import format_duration, keys, parse_duration
+from sim.cli.main import app
 from sim.scenario import Scenario
 from sim.scenario.file import bundled_names, from_toml, load_scenario, to_toml
 from sim.scenario.template import template
@@ -191,3 +193,35 @@ def test_removing_a_key_makes_no_table_and_must_name_a_real_key():
     assert load_scenario("cubesat", ["serial.baud="]).serial is None
     with pytest.raises(InputError, match=r"budget\.position_error_max_m"):
         load_scenario("cubesat", ["budget.position_eror_max_m="])
+
+
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [
+        ("truth.f107", None),
+        ("truth.weather_model", None),
+        ("spacecraft.mass_kg", None),
+        ("receiver.cold_time", None),
+        ("orbit.period", None),
+        ("name", None),
+        ("truth.gravity_degre", "truth.gravity_degree"),
+        ("truth.drag_coefficient", "spacecraft.drag_coefficient"),
+        ("orbit.altitude", "orbit.altitude_km"),
+        ("orbit.altitude_m", "orbit.altitude_km"),
+        ("altitude", "orbit.altitude_km"),
+        ("filter.degree", "filter.gravity_degree"),
+        ("receiver.latency_s", "receiver.latency"),
+        ("Schedule.on", "schedule"),
+        ("sede", "seed"),
+    ],
+)
+def test_a_wrong_key_suggests_another_only_when_one_is_near(key, meant):
+    hint = f"the nearest valid key is {meant}" if meant else "`navsim init -` lists the valid ones"
+    with pytest.raises(InputError, match=f"unknown key; {hint}$"):
+        load_scenario("cubesat", {key: 1})
+
+
+def test_the_help_lists_each_command_once_under_its_job():
+    text = navsim("--help").stdout
+    assert sorted(re.findall(r"^  ([a-z]+)  ", text, re.MULTILINE)) == sorted(get_command(app).commands)
+    assert re.search(r"^Size the power:\n  plan ", text, re.MULTILINE)

@@ -17,6 +17,7 @@ from protocols.messages import Event
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import TIMED
 from sim.analysis.summary import read_summary, summarise
+from sim.folders import RECORDING
 from sim.ground import recording
 from sim.harness.run import RunOptions, run
 from sim.report import write_report
@@ -186,7 +187,7 @@ def test_a_thinned_recording_keeps_the_figures_of_every_cycle(good, tmp_path):
 
 
 def test_a_killed_run_is_worked_out_and_not_called_a_clean_pass(good, tmp_path):
-    shutil.copy(good / recording.NAME, tmp_path)
+    shutil.copy(good / RECORDING, tmp_path)
     end_ns = load_run(good).start_ns + 300 * 10**9
     recording.rewrite(tmp_path, lambda entry: entry.time_ns < end_ns)
     text = words(write_report(tmp_path))
@@ -278,7 +279,7 @@ def test_a_folder_that_cannot_be_reported_is_refused_with_the_remedy(tmp_path, n
 
 
 def test_an_edited_summary_is_refused(good, tmp_path):
-    shutil.copy(good / recording.NAME, tmp_path)
+    shutil.copy(good / RECORDING, tmp_path)
     (tmp_path / "summary.json").write_text("{}")
     with pytest.raises(InputError, match=r"summary\.json is not as navsim wrote it.*remove it"):
         write_report(tmp_path)

@@ -1,1 +1,1 @@
-"""Five published studies, each as a configuration of the one estimator. docs/validation.md has the method."""
+"""Five published studies, each as a configuration of the one estimator. See docs/reference/validation.md."""

@@ -35,8 +35,8 @@ def reproduce(
         for file in study.files if data else ():
             if data and not (data / file).exists():
                 raise InputError(
-                    f"{data / file} is missing, and {key} needs it: docs/validation.md says where it comes "
-                    "from; or leave out --data to use a simulated stand-in"
+                    f"{data / file} is missing, and {key} needs it: docs/reference/validation.md says where "
+                    "it comes from; or leave out --data to use a simulated stand-in"
                 )
     calls = {key: study.calls(data and data.resolve()) for key, study in chosen.items()}
     rows: list[Row] = []

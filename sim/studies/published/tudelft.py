@@ -81,17 +81,14 @@ def read_course_set(folder: Path, has_clocks: bool) -> Epochs:
     truth = 1e3 * np.column_stack([_table(folder, f"r{axis}", seconds.shape) for axis in "xyz"])
     try:
         times_ns = [round(second) * SECOND + ns(second - round(second)) for second in seconds.tolist()]
-        epochs = [
-            Ranges(
-                time_ns=time_ns,
-                ranges=[
-                    Pseudorange(prn=int(prn), range_m=m, position_m=gps[:3], velocity_mps=gps[3:], clock_s=s)
-                    for prn, s, m, *gps in channels
-                    if prn
-                ],
-            )
-            for time_ns, channels in zip(times_ns, np.dstack([prns, clocks, *columns]).tolist(), strict=True)
-        ]
+        epochs = []
+        for time_ns, channels in zip(times_ns, np.dstack([prns, clocks, *columns]).tolist(), strict=True):
+            ranges = [
+                Pseudorange(prn=int(prn), range_m=m, position_m=gps[:3], velocity_mps=gps[3:], clock_s=s)
+                for prn, s, m, *gps in channels
+                if prn
+            ]
+            epochs.append(Ranges(time_ns=time_ns, ranges=ranges))
         return epochs, Ephemeris([Segment(np.array(times_ns), truth)], str(folder))
     except (ValueError, TypeError):
         raise InputError(f"{folder} holds times or ranges that cannot be: {REMEDY}") from None
@@ -185,12 +182,8 @@ def raw_set(data: Path | None) -> list[Row]:
 def fly_grace_b(data: Path | None, schedule: dict[str, str]) -> RunData:
     """What `navsim filter` does with its defaults."""
     if data is None:
-        receiver = RECEIVER | {
-            "rate_hz": 0.1,
-            "dual_frequency": True,
-            "ionosphere_m": 3,
-            "range_sigma_m": 0.4,
-        }
+        receiver = RECEIVER | {"rate_hz": 0.1, "dual_frequency": True}
+        receiver |= {"ionosphere_m": 3, "range_sigma_m": 0.4}
         return simulate_scenario(scenario_of(receiver=receiver, schedule=schedule, **low_polar_orbit(460)))
     log = {"file": str(data / GRACE_B_LOG), "ephemeris": [str(data / file) for file in GRACE_B_EPHEMERIS]}
     log |= {"truth": str(data / GRACE_B_TRUTH), "truth_time_scale": "GPS"}
