@@ -3,7 +3,6 @@
 import gc
 import os
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -21,6 +20,16 @@ HURRIED_GOODBYE_S = 0.7
 RESEND_S = 0.5
 
 
+def take_stdin() -> int:
+    """Move standard input to a descriptor of its own, and leave the null device in its place.
+
+    On Windows, loading numpy or scipy hangs while a thread waits on standard input (numpy issue 24290).
+    """
+    pipe = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    return pipe
+
+
 class Lifetime:
     """`stopping` is set by SIGINT, SIGTERM, the line "stop" from the launcher, or the launcher's death."""
 
@@ -29,13 +38,13 @@ class Lifetime:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop)
         if os.environ.get(TETHER_VARIABLE):
-            threading.Thread(target=self._watch, args=(on_line,), daemon=True).start()
+            threading.Thread(target=self._watch, args=(take_stdin(), on_line), daemon=True).start()
 
     def _stop(self, *_: object) -> None:
         self.stopping = True
 
-    def _watch(self, on_line: Callable[[str], None] | None) -> None:
-        while data := os.read(sys.stdin.fileno(), 4096):
+    def _watch(self, pipe: int, on_line: Callable[[str], None] | None) -> None:
+        while data := os.read(pipe, 4096):
             for line in data.decode(errors="replace").split():
                 if line == "stop":
                     self._stop()

@@ -4,9 +4,10 @@ The emulator and the logger each bind a ROUTER; whoever joins them connects a DE
 starts with its role. Each part of a multipart message is one protocol message.
 """
 
+import contextlib
 import re
 import socket as sockets
-import time
+import threading
 import uuid
 from dataclasses import dataclass
 from functools import cache
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import zmq
+from zmq.utils import z85
 
 from protocols.address import GPS_ADDRESS, is_loopback
 from protocols.errors import InputError
@@ -43,7 +45,7 @@ class Security:
 
 @cache
 def clock_id() -> str:
-    """Equal in processes that share a monotonic clock."""
+    """Equal in processes that share `time.perf_counter_ns`, which is system-wide."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         offsets = Path("/proc/self/timens_offsets")
@@ -83,7 +85,7 @@ def _load_key(path: Path) -> tuple[bytes, bytes | None]:
 
     try:
         public, secret = zmq.auth.load_certificate(path)
-        zmq.utils.z85.decode(public + (secret or b""))
+        z85.decode(public + (secret or b""))
     except (OSError, ValueError, KeyError):
         public, secret = b"", None
     if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
@@ -104,18 +106,24 @@ def _socket(context: zmq.Context[Socket], kind: int, address: str) -> Socket:
     return socket
 
 
+def _admit(gate: Socket, client_key: bytes) -> None:
+    """Answer ZeroMQ's questions (ZAP, RFC 27) on who may join. pyzmq's own needs tornado on Windows."""
+    with gate, contextlib.suppress(zmq.ContextTerminated):
+        while True:
+            version, request, *_, key = gate.recv_multipart()
+            gate.send_multipart([version, request, b"200" if key == client_key else b"400", b"", b"", b""])
+
+
 def bind(context: zmq.Context[Socket], address: str, security: Security) -> Socket:
     check_bind(address, security)
     socket = _socket(context, zmq.ROUTER, address)
     socket.router_handover = socket.router_mandatory = 1
     if security.keys:
-        from zmq.auth.thread import ThreadAuthenticator
-
         socket.curve_publickey, socket.curve_secretkey = _load_key(security.keys / "server.key_secret")
-        client = _load_key(security.keys / "client.key")[0]
-        gatekeeper = ThreadAuthenticator(context)
-        gatekeeper.start()
-        gatekeeper.certs["*"] = {client: True}
+        client_key = z85.decode(_load_key(security.keys / "client.key")[0])
+        gate = context.socket(zmq.REP)
+        gate.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=_admit, args=(gate, client_key), daemon=True).start()
         socket.curve_server = True
     try:
         socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
@@ -166,10 +174,5 @@ def receive(socket: Socket, wait: bool = False) -> list[bytes]:
 
 def close(socket: Socket) -> None:
     """Give what is queued a moment to leave, before the process exits."""
-    context = socket.context
-    secured = socket.curve_server
     socket.close(linger=200)
-    if secured:  # the gatekeeper's thread keeps the context open
-        time.sleep(0.1)
-    else:
-        context.term()
+    socket.context.term()

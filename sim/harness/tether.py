@@ -46,10 +46,11 @@ def main(command: list[str]) -> int:
             file=sys.stderr,
         )
         return 2
-    over = threading.Event()
+    over, launcher = threading.Event(), os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # as protocols.lifetime.take_stdin does
 
     def await_launcher() -> None:
-        os.read(sys.stdin.fileno(), 100)  # any line means stop, and so does its death
+        os.read(launcher, 100)  # any line means stop, and so does its death
         over.set()
 
     def await_program() -> None:

@@ -1,4 +1,9 @@
-"""Running calls on all local cores: this process, and spawned workers that end when it does."""
+"""Running calls on all local cores: this process, and spawned workers that end when it does.
+
+With loky or concurrent.futures, a call that kills its worker fails all the others, a killed parent leaves a
+warning of leaked semaphores, and Ctrl-C makes a starting worker print a traceback. concurrent.futures also
+needs an `if __name__` guard in the user's script.
+"""
 
 import contextlib
 import os

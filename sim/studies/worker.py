@@ -6,15 +6,16 @@ import pickle
 import queue
 import sys
 import threading
-from typing import BinaryIO
 
 from protocols import log
+from protocols.lifetime import take_stdin
 from sim.studies.calls import attempt
 
 
-def _listen(source: BinaryIO, calls: "queue.SimpleQueue[bytes]") -> None:
+def _listen(pipe: int, calls: "queue.SimpleQueue[bytes]") -> None:
     """In a thread, so that the parent's death is noticed in the middle of a run."""
     try:
+        source = os.fdopen(pipe, "rb")
         while True:
             calls.put(pickle.load(source))
     finally:
@@ -25,7 +26,7 @@ def main() -> None:
     results = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(sys.stdin.buffer, calls), daemon=True).start()
+    threading.Thread(target=_listen, args=(take_stdin(), calls), daemon=True).start()
     log.configure("worker")
     importlib.import_module("sim.studies.flights").load_cached_kernels()
     while True:
