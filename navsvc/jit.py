@@ -3,6 +3,9 @@
 numba notices an edit only in the file of the function that it cached, not in the functions that one
 calls. The cache folder is therefore named after all kernel sources. It lies outside the package, which
 may be read-only.
+
+NAVSIM_PLAIN_JIT=1 compiles with plain njit, as does a numba that pipeline.py has not been tried on.
+NAVSIM_BOUNDS_CHECK=1 makes an index beyond its array an IndexError, in lanes too.
 """
 
 import hashlib
@@ -11,14 +14,21 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import structlog
+
 CACHE_VARIABLE = "NAVSIM_CACHE"
+BOUNDS_CHECK = os.environ.get("NAVSIM_BOUNDS_CHECK") == "1"
+_PLAIN = os.environ.get("NAVSIM_PLAIN_JIT") == "1"
+_PIPELINE_NUMBAS = tuple(f"0.{minor}." for minor in range(62, 69))
 _ANNOUNCED_VARIABLE = "NAVSIM_COMPILING"
 # Reordering lets the sums vectorise. NaN and infinity keep their meaning, since guards test for them.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 F = TypeVar("F", bound=Callable[..., Any])
 Record = Any
@@ -27,9 +37,9 @@ Record = Any
 
 @cache
 def cache_folder() -> Path:
-    """A writable folder for this version of the kernels."""
+    """A writable folder for this version and mode of the kernels."""
     package = Path(__file__).parent
-    digest = hashlib.sha256(f"{sys.version} {version('numba')} {package}".encode())
+    digest = hashlib.sha256(f"{sys.version} {version('numba')} {package} {_PLAIN} {BOUNDS_CHECK}".encode())
     for source in [*sorted(package.rglob("*.py")), *sorted(package.with_name("protocols").glob("*.py"))]:
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
@@ -44,13 +54,17 @@ def cache_folder() -> Path:
     return folder
 
 
-def announce_compiling() -> None:
-    """Warn of the wait if the navigator's kernel is not in the cache yet; child processes then stay quiet."""
-    if not os.environ.get(_ANNOUNCED_VARIABLE) and not any(cache_folder().glob("*/cycle.cycle-*.nbc")):
-        import structlog
+def is_compiled() -> bool:
+    """Whether the navigator's cycle, which takes most of the compiling, is in the cache."""
+    return any(cache_folder().rglob("cycle.cycle-*.nbc"))
 
+
+def announce_compiling() -> None:
+    """Warn of the wait if there will be one; child processes then stay quiet."""
+    if not os.environ.get(_ANNOUNCED_VARIABLE) and not is_compiled():
         os.environ[_ANNOUNCED_VARIABLE] = "1"
-        structlog.get_logger().warning("compiling the kernels for this machine, once: this takes about 20 s")
+        wait = "about 20 s" if _wants_pipeline() else "about a minute"
+        structlog.get_logger().warning(f"compiling the kernels for this machine, once: this takes {wait}")
 
 
 def allocate(dtype: Any) -> Any:
@@ -62,31 +76,41 @@ def allocate(dtype: Any) -> Any:
     return raw[start : start + dtype.itemsize].view(dtype)
 
 
+def _wants_pipeline() -> bool:
+    return not _PLAIN and version("numba").startswith(_PIPELINE_NUMBAS)
+
+
+@cache
+def _pipeline() -> Any:
+    """The module pipeline.py, or None for plain njit."""
+    try:
+        return import_module("navsvc.pipeline") if _wants_pipeline() else None
+    except (ImportError, AttributeError) as error:
+        structlog.get_logger().warning(f"using plain njit, as numba's internals have changed: {error}")
+        return None
+
+
 def _compile(function: F, **options: Any) -> F:
     import numba
 
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+    folder = cache_folder() / ("pipeline" if _pipeline() else "plain")
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        jit = numba.njit(
-            fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options
-        )
-        return cast(F, jit(function))
+        return cast(F, numba.njit(boundscheck=BOUNDS_CHECK, **_OPTIONS, **options)(function))
     finally:
         numba.config.CACHE_DIR = previous
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It must not allocate: kernels have no heap."""
-    from navsvc.pipeline import KernelCompiler
-
-    return _compile(function, cache=True, pipeline_class=KernelCompiler)
+    return _compile(function, cache=True, pipeline_class=_pipeline() and _pipeline().KernelCompiler)
 
 
 def inner(function: F) -> F:
     """Compile a function for kernels to call. A call from Python compiles it afresh, uncached."""
-    from navsvc.pipeline import InnerCompiler, InnerDispatcher, KernelCompiler
-
-    compiled: Any = _compile(function, no_cpython_wrapper=True, pipeline_class=InnerCompiler)
-    compiled.__class__ = InnerDispatcher
-    compiled.standalone = cache(lambda: _compile(function, pipeline_class=KernelCompiler))
+    if not (pipeline := _pipeline()):
+        return _compile(function)
+    compiled: Any = _compile(function, no_cpython_wrapper=True, pipeline_class=pipeline.InnerCompiler)
+    compiled.__class__ = pipeline.InnerDispatcher
+    compiled.standalone = cache(lambda: _compile(function, pipeline_class=pipeline.KernelCompiler))
     return cast(F, compiled)

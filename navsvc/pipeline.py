@@ -2,13 +2,18 @@
 
 By itself numba optimises and generates machine code for every function together with all that it calls,
 so the work grows with the depth of the calls: the navigator's cycle takes three times as long to compile.
-Here inner functions stop at LLVM's intermediate form. This leans on numba's internals, which is why
-pyproject.toml holds numba to one minor version.
+Here inner functions stop at LLVM's intermediate form. This leans on numba's internals, so jit.py uses it
+only on the versions that it lists, and only if it imports.
 """
 
 from typing import Any
 
+from llvmlite.binding import create_pass_builder, create_pipeline_tuning_options
 from numba.core import codegen, compiler, registry
+
+# An override of a method that numba has renamed would never be called, and nothing would say so.
+for _name in ("_optimize_final_module", "_finalize_final_module", "get_pointer_to_function"):
+    getattr(codegen.JITCodeLibrary, _name)
 
 
 class _NoEngine:
@@ -39,12 +44,10 @@ class _InnerLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
 class _KernelLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     def _optimize_final_module(self) -> None:
         """Loops are short or already written in lanes, so vectorising and unrolling them only adds code."""
-        from llvmlite import binding
-
-        options = binding.create_pipeline_tuning_options(speed_level=2)
+        options = create_pipeline_tuning_options(speed_level=2)
         options.loop_vectorization = options.loop_interleaving = options.loop_unrolling = False
         options.slp_vectorization = False
-        builder = binding.create_pass_builder(self._codegen._tm, options)
+        builder = create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
 

@@ -10,10 +10,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from navsvc.dynamics.arrays import Floats
-from navsvc.jit import inner
+from navsvc.jit import BOUNDS_CHECK, inner
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -23,8 +24,11 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+    array, first = context.make_array(signature.args[0])(context, builder, args[0]), args[1]
+    if BOUNDS_CHECK:
+        for index in (first, builder.add(first, first.type(WIDTH - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [first]), _VECTOR.as_pointer())
 
 
 def _load(_: Any, values: Any, at: Any) -> Any:
@@ -61,7 +65,7 @@ def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
 
 
 load_lanes: Callable[[Any, int], Any] = intrinsic(_load)
-"""Eight values of a contiguous array, from a flat index. Nothing checks the bounds."""
+"""Eight values of a contiguous array, from a flat index. Only NAVSIM_BOUNDS_CHECK=1 checks it."""
 store_lanes: Callable[[Any, int, Any], None] = intrinsic(_store)
 spread: Callable[[float], Any] = intrinsic(_spread)
 """One value in every lane."""
