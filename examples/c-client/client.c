@@ -1,4 +1,4 @@
-/* A navigation service for navsim, as docs/protocol.md describes one. */
+/* A navigation service for navsim, as docs/reference/protocol.md describes one. */
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
