@@ -1,4 +1,4 @@
-# The three processes, one in each container; see docs/docker.md.
+# The three processes, one in each container; see docs/reference/hardware.md.
 # They share the logger's network namespace, so every link stays on loopback and no port is published.
 x-navsim: &navsim
   build: .

@@ -1,1 +1,1 @@
-"""Speed and memory, each beside a peer or a baseline in the same run. See docs/performance.md."""
+"""Speed and memory, each beside a peer or a baseline in the same run. See docs/reference/performance.md."""

@@ -120,7 +120,7 @@ class FilterSettings(ForceSettings):
     velocity_sigma_mps: Sigma | None = None
     """The same for velocity."""
     adapt_noise: bool = True
-    """Where those two are left out, raise the noise if fixes scatter far more than it."""
+    """Where those two are left out, raise the noise if the fixes prove far noisier than they state."""
     use_velocity: bool = True
     """False fuses position only."""
     correlated_fraction: Share | None = None

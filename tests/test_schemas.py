@@ -1,4 +1,4 @@
-"""docs/schemas and docs/protocol.md describe the messages that are really sent."""
+"""docs/schemas and docs/reference/protocol.md describe the messages that are really sent."""
 
 import json
 import re
@@ -84,7 +84,7 @@ def test_a_schema_refuses_what_the_decoder_refuses(validators, change):
 
 
 def test_the_protocol_page_names_every_message_field_and_value():
-    page = (DOCS / "protocol.md").read_text()
+    page = (DOCS / "reference/protocol.md").read_text()
     rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page.partition("\n## Messages")[2], re.MULTILINE))
     wanted = {
         kind: set(model.model_fields) - set(Message.model_fields) for kind, model in MESSAGE_TYPES.items()

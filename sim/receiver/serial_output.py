@@ -11,6 +11,7 @@ from protocols.codec import Item
 from protocols.gpstime import SECOND
 from protocols.lifetime import Lifetime
 from protocols.messages import Event, Fix, Message, Power, SerialOutput
+from sim import words
 from sim.receiver.serial_port import BITS_PER_BYTE, SerialPort
 from sim.scenario import Scenario
 from sim.scenario.serial import SerialSettings
@@ -92,7 +93,7 @@ class SerialOutlet:
         for reason, count in self._port.dropped.items():
             if count >= 2 * self._reported.get(reason, 0) + 1:
                 self._reported[reason] = count
-                text = f"the serial port has dropped {count} outputs: {reason}"
+                text = f"the serial port has dropped {words.count(count, 'output')}: {reason}"
                 messages.append(Event(time_ns=time_ns, name="serial", severity="warning", text=text))
         return messages
 

@@ -27,7 +27,7 @@ class BudgetSettings(Settings):
     velocity_error_rms_mps: Limit = None
     """On its root mean square."""
     nees_position_max: Limit = None
-    """On the mean position NEES, which is 3 for an honest filter."""
+    """On the mean position NEES, which is 3 for a consistent filter."""
     nees_position_min: Limit = None
     """The least that it may be."""
     within_3sigma_min: Annotated[float, Field(ge=0, le=1)] | None = None

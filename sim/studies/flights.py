@@ -5,7 +5,7 @@ import time
 from functools import lru_cache
 
 from navsvc.flight import warm_up
-from navsvc.jit import announce_compiling, cache_folder
+from navsvc.jit import announce_compiling
 from navsvc.settings import FlightConfig, PolicySettings
 from protocols import gpstime
 from protocols.errors import InputError
@@ -34,7 +34,7 @@ def load_kernels(closed_loop: bool = False) -> None:
 
 def load_cached_kernels() -> None:
     """Get ready while the parent is busy with the truth, but leave any compiling to it."""
-    if any(cache_folder().glob("*/cycle.cycle-*.nbc")):
+    if is_compiled():
         load_kernels()
 
 

@@ -59,7 +59,7 @@ def test_contradictions_are_refused_with_a_remedy(model, values, message):
 
 
 def test_the_manual_lists_every_preset_value_and_marks_the_sourced_ones():
-    manual = (Path(__file__).parents[2] / "docs/receiver.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/receiver.md").read_text()
     for key in {key for facts in FACTS.values() for key in facts}:
         row = next(line for line in manual.splitlines() if line.startswith(f"| `{key}` |"))
         for name, cell in zip(FACTS, row.split("|")[2:-1], strict=True):
