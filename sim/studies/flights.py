@@ -5,7 +5,7 @@ import time
 from functools import lru_cache
 
 from navsvc.flight import warm_up
-from navsvc.jit import announce_compiling
+from navsvc.jit import announce_compiling, is_compiled
 from navsvc.settings import FlightConfig, PolicySettings
 from protocols import gpstime
 from protocols.errors import InputError
