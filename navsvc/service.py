@@ -83,7 +83,6 @@ class Service:
         self._finished = False
         self._receiver_problem = ""
         self._for_gps: list[bytes] = []
-        self._for_ground: list[bytes] = []
         self._done_ns = 0
         self._config = options.config or FlightConfig()
         warm_up(self._config, WARM_UP_TIME_NS)
@@ -252,25 +251,20 @@ class Service:
         flight.step(time_ns)
         outputs = flight.outputs()
         frames = self._outbox.stamp_all(outputs)
-        self._for_ground += frames
+        self._ground.waiting += frames
         if flight.power:
             self._for_gps.append(frames[outputs.index(flight.power)])
         if paced:  # the solution does not wait for its cycle's bookkeeping
-            self._send_to_ground()
+            self._ground.flush()
         data = self._file and flight.checkpoint_due()
-        self._for_ground.append(self._outbox.stamp(flight.close(jitter_ns)))
+        self._ground.waiting.append(self._outbox.stamp(flight.close(jitter_ns)))
         if self._file and data:
             self._file.write(data, durable=0 < self._pacer.speed <= 1)
         self._event_log.offer(outputs)
 
-    def _send_to_ground(self) -> None:
-        if self._for_ground:
-            self._ground.send(self._for_ground)
-            self._for_ground = []
-
     def _flush(self) -> None:
         """After the cycles: send what they left, and tell the emulator that they are done."""
-        self._send_to_ground()
+        self._ground.flush()
         if self._file and self._file.problem:
             self._flight.events.report("checkpoint", self._flight.navigator.time_ns, self._file.problem)
             self._file.problem = ""

@@ -71,11 +71,18 @@ class Downlink:
         hello = Hello(role=role, boot_id=links.BOOT_ID, clock_id=links.clock_id(), sent=outbox.sent, **about)
         self.hello = codec.encode(hello)
         self.lossless = self._asked = False
+        self.waiting: list[bytes] = []
         links.send(socket, [self.hello])
 
     def send(self, frames: list[bytes]) -> None:
         while not links.send(self.socket, frames) and self.lossless and not self._lifetime.stopping:
             self.socket.poll(100, 2)  # until there is room
+
+    def flush(self) -> None:
+        """Send what is `waiting`, as one message."""
+        if self.waiting:
+            self.send(self.waiting)
+            self.waiting = []
 
     def await_reply(self, request: bytes, kind: str, patience_s: Callable[[], float]) -> bool:
         """Repeat a request until the logger answers with a message of that kind."""

@@ -51,7 +51,7 @@ class Intake:
         if fix.velocity_sigma_mps and not settings.velocity_sigma_mps:
             sigma_mps = _at_least(fix.velocity_sigma_mps, LEAST_SIGMA_MPS)
         velocity = fix.velocity_mps if settings.use_velocity else None
-        values = fix.position_m + (velocity or ZERO) + sigma_m + sigma_mps
+        values = *fix.position_m, *(velocity or ZERO), *sigma_m, *sigma_mps
         size, offset = 6 if velocity else 3, at * MEASUREMENT.itemsize
         _pack_head(
             self._bytes, offset, FIX, fix.time_ns, fix.sent_ns, size, 0, fix.velocity_latency_s, *values

@@ -79,7 +79,9 @@ def moved(fix: Fix, time_ns: int, velocity_latency_s: float) -> Fix:
         velocity_step_s = step_s + fix.velocity_latency_s - velocity_latency_s
         radius_m, speed_mps = math.hypot(*fix.position_m), math.hypot(*fix.velocity_mps)
         in_orbit = radius_m >= WGS84_RADIUS_M and speed_mps >= MIN_FREE_FALL_SPEED_MPS
-        acceleration = free_fall(fix.position_m + fix.velocity_mps, radius_m) if in_orbit else (0.0, 0.0, 0.0)
+        acceleration = (
+            free_fall((*fix.position_m, *fix.velocity_mps), radius_m) if in_orbit else (0.0, 0.0, 0.0)
+        )
         changes["position_m"] = tuple(
             r + v * step_s for r, v in zip(fix.position_m, fix.velocity_mps, strict=True)
         )

@@ -27,7 +27,6 @@ def _has_terminal() -> bool:
 
 @contextlib.contextmanager
 def _bar(name: str) -> Iterator[OnStatus]:
-
     with Progress(console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
         task = bar.add_task(escape(printable(name)), total=None)
         yield lambda status: bar.update(
@@ -37,7 +36,6 @@ def _bar(name: str) -> Iterator[OnStatus]:
 
 @contextlib.contextmanager
 def _live(name: str) -> Iterator[OnStatus]:
-
     dashboard = Dashboard(name)
     with Live(dashboard, console=Console(stderr=True), transient=True, refresh_per_second=2):
         yield dashboard.update
@@ -45,7 +43,6 @@ def _live(name: str) -> Iterator[OnStatus]:
 
 @contextlib.contextmanager
 def _lines(name: str) -> Iterator[OnStatus]:
-
     dashboard, due_s = Dashboard(name), 0.0
 
     def say(status: Status) -> None:

@@ -79,7 +79,6 @@ class EmulatorProcess:
             scenario, options.speed, options.security.allow_remote, state
         )
         self._faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
-        self._for_ground: list[bytes] = []
         self._emulator = Emulator(bench, self._publish, self._resume_ns)
         self._nav_state: ProcessState = "up"
         self._now_ns = 0
@@ -104,7 +103,7 @@ class EmulatorProcess:
 
     def _publish(self, message: Message) -> Item:
         frame = self._outbox.stamp(message)
-        self._for_ground.append(frame)
+        self._ground.waiting.append(frame)
         return frame
 
     def run(self) -> None:
@@ -143,7 +142,7 @@ class EmulatorProcess:
         """Send a cycle or a batch, and wait until the others are close enough behind."""
         earlier_ns = self._nav.ticked_ns
         self._send_to_nav()
-        self._send_to_ground()
+        self._ground.flush()
         if not self._real_time:
             self._nav.await_done(earlier_ns if self._nav.batch > 1 else self._nav.ticked_ns)
         if self._nav.batch > 1:
@@ -152,7 +151,7 @@ class EmulatorProcess:
     def _settle(self) -> None:
         """Let the flight service finish all that it has been given."""
         self._send_to_nav()
-        self._send_to_ground()
+        self._ground.flush()
         if not self._real_time:
             self._nav.await_done(self._nav.ticked_ns)
 
@@ -185,7 +184,7 @@ class EmulatorProcess:
                 break
             self._advance(time_ns)
             self._send_to_nav()
-            self._send_to_ground()
+            self._ground.flush()
 
     def _present_ns(self) -> int:
         """The simulated time at which something that arrives now takes effect."""
@@ -216,11 +215,6 @@ class EmulatorProcess:
             self._nav.hear()
         if self._nav_state == "up":
             self._nav.send()
-
-    def _send_to_ground(self) -> None:
-        if self._for_ground:
-            self._ground.send(self._for_ground)
-            self._for_ground = []
 
     def _ask_launcher(self, action: str, process: str, duration_s: float = 0.0) -> None:
         if action == "kill" and not self._real_time:
@@ -262,7 +256,7 @@ class EmulatorProcess:
         if self._outlet:
             self._outlet.drain(self._lifetime)
             self._poll_outlet()
-            self._send_to_ground()
+            self._ground.flush()
         self._nav.say_bye()
         self._ground.close()
         if self._outlet:
