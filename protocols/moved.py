@@ -68,21 +68,29 @@ def _module_now(name: str) -> str:
 _NAMES: dict[str, dict[str, tuple[str, str]]] = {}
 for _entry in MOVED.items():
     (_module, _, _names), (_new_module, _, _new_names) = (side.partition(":") for side in _entry)
+    if not _names:  # a module is also a name in its package
+        _module, _, _names = _module.rpartition(".")
+        _new_names = "."
     for _name, _new_name in zip(_names.split(), (_new_names or _names).split(), strict=True):
         _NAMES.setdefault(_module_now(_module), {})[_name] = _new_module or _module, _new_name
 
 
 def _look_up(module: str, name: str) -> object:
+    if name == "__all__":
+        return [one for one in (*vars(sys.modules[module]), *_NAMES[module]) if not one.startswith("_")]
     if name not in _NAMES[module]:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     new_module, new_name = _NAMES[module][name]
-    return getattr(import_module(new_module), new_name)
+    return import_module(new_module) if new_name == "." else getattr(import_module(new_module), new_name)
 
 
 class _Loader(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         if self.name != module.__name__:  # an old path gives the very same module as the new one
-            sys.modules[module.__name__] = import_module(self.name)
+            import_module(self.name)
+            # Its loaded submodules too: importing one again would rebind that name in the package.
+            for name in [name for name in list(sys.modules) if f"{name}.".startswith(f"{self.name}.")]:
+                sys.modules[module.__name__ + name.removeprefix(self.name)] = sys.modules[name]
             return
         vars(module)["__getattr__"] = partial(_look_up, self.name)
         super().exec_module(module)
@@ -102,3 +110,5 @@ class _Finder:
 
 
 sys.meta_path.insert(0, _Finder)
+for _module in _NAMES.keys() & sys.modules.keys():  # the package whose import brought us here
+    vars(sys.modules[_module])["__getattr__"] = partial(_look_up, _module)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -130,13 +130,15 @@ def nearest_key(model: type[Settings], key: str) -> str:
     def likeness(valid: str) -> float:
         valid_table, _, valid_name = valid.rpartition(".")
         alike = difflib.SequenceMatcher(None, name, valid_name).ratio()
-        if valid_table != table:  # only the same name counts, with or without its unit, and no common word
-            same = alike > 0.9 or re.fullmatch(rf"{re.escape(name)}_{_UNIT}", valid_name)
-            telling = "_" in valid_name or not valid_table
-            return 0.91 + 0.01 * (valid_table == "filter") if same and telling else 0.0
-        part = f"_{name}_" in f"_{valid_name}_" or f"_{name}_".startswith(f"_{valid_name}_")
-        reordered = sorted(name) == sorted(valid_name)
-        return max(alike, 0.9 * (part or reordered))
+        same = alike > 0.9 or re.fullmatch(rf"{re.escape(name)}_{_UNIT}", valid_name)
+        if valid_table != table:  # only the same name counts, and none that each entry of a list has
+            in_list = (
+                valid_table and get_origin(model.model_fields[valid.partition(".")[0]].annotation) is list
+            )
+            nested = "." in valid_table and "_" not in valid_name
+            return 0.91 + 0.01 * (valid_table == "filter") if same and not (in_list or nested) else 0.0
+        part = f"_{name}_" in f"_{valid_name}_" or (len(valid_name) > 3 and name.startswith(valid_name))
+        return max(alike + bool(same), 0.9 * (part or sorted(name) == sorted(valid_name)))
 
     return max(("", *keys(model)), key=lambda valid: likeness(valid) if valid else 0.79)
 

@@ -77,7 +77,7 @@ def interval(figure: dict[str, float], scale: float = 1.0) -> tuple[str, str]:
     """The mean of some runs, and the wider side of its confidence interval, if it has any."""
     mean = figure["mean"]
     half = max(figure.get("high", mean) - mean, mean - figure.get("low", mean))
-    return number(scale * mean), number(scale * half, 2) if half > 1e-9 * mean else ""
+    return number(scale * mean), number(float(f"{scale * half:.2g}")) if half > 1e-9 * mean else ""
 
 
 def listed(values: dict[str, Any]) -> str:

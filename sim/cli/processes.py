@@ -118,7 +118,8 @@ def make_keys(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where 
 
     links.make_keys(folder)
     common.note(
-        f"Wrote keys to {folder}. Copy the folder to each machine, and pass --keys {folder} to each process."
+        f"Wrote keys to {folder}. Pass --keys {folder} to each process. A machine that runs only the flight "
+        "service or `navsim watch` needs only client.key_secret and server.key."
     )
 
 

@@ -213,6 +213,12 @@ def test_removing_a_key_makes_no_table_and_must_name_a_real_key():
         ("receiver.latency_s", "receiver.latency"),
         ("Schedule.on", "schedule"),
         ("sede", "seed"),
+        ("receiver.rate", "receiver.rate_hz"),
+        ("filter.rate", "filter.rate_hz"),
+        ("receiver.velocity_sigma", "receiver.velocity_sigma_mps"),
+        ("schedule.settling", "budget.settling"),
+        ("experiments", "schedule.experiments"),
+        ("serial.baudrate", "serial.baud"),
     ],
 )
 def test_a_wrong_key_suggests_another_only_when_one_is_near(key, meant):

@@ -42,6 +42,8 @@ def test_every_module_path_imports_with_all_its_names():
         ("from sim.analysis.report import words as found", "sim.words"),
         ("from sim import scenario_file as found", "sim.scenario.file"),
         ("import protocols.receivers.address as found", "protocols.address"),
+        ("import sim.api; found = sim.receiver.settings", "sim.scenario.receiver"),
+        ("import sim; found = sim.scenario_file", "sim.scenario.file"),
     ],
 )
 def test_an_old_path_is_the_same_module_even_as_a_programs_first_import(line, now):
@@ -49,6 +51,18 @@ def test_an_old_path_is_the_same_module_even_as_a_programs_first_import(line, no
         "-c", f"{line}\nimport {now} as now\nassert found is now\nassert now.__spec__.name == {now!r}"
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_importing_an_old_path_changes_nothing_in_the_new_package():
+    done = python("-c", "import sim.analysis.report.digest, sim.report; assert callable(sim.report.digest)")
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_star_import_gives_the_moved_names_too():
+    for module in NAMES:
+        given = {}
+        exec(f"from {module} import *", given)
+        assert {name for name in NAMES[module] if "." not in name} <= given.keys(), module
 
 
 def test_what_never_was_still_fails_to_import():
