@@ -2,6 +2,7 @@
 
 import re
 from bisect import bisect_right
+from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import cache
 from pathlib import Path
@@ -23,6 +24,8 @@ TAI_MINUS_GPS_S = 19
 TT_MINUS_GPS_S = 51.184
 LATEST_NS = 200 * 365 * DAY
 
+Span = tuple[int, int]
+"""From one instant up to but not including another."""
 Scale = Literal["GPS", "UTC", "TAI", "TT"]
 _AHEAD_OF_GPS_NS = {"GPS": 0, "TAI": TAI_MINUS_GPS_S * SECOND, "TT": round(TT_MINUS_GPS_S * SECOND)}
 _ISO = re.compile(
@@ -125,3 +128,14 @@ def resolve_week(week: int, near_ns: int) -> int:
     if week >= 1024:
         return week
     return week + 1024 * max(round((near_ns / WEEK - week) / 1024), 0)
+
+
+def merged(spans: Iterable[Span]) -> list[Span]:
+    """Sorted, without empty spans, and with those that touch or overlap joined."""
+    result: list[Span] = []
+    for begin, end in sorted(spans):
+        if result and begin <= result[-1][1]:
+            result[-1] = result[-1][0], max(result[-1][1], end)
+        elif begin < end:
+            result.append((begin, end))
+    return result

@@ -3,6 +3,8 @@
 import logging
 import os
 import sys
+from collections.abc import MutableMapping
+from typing import Any
 
 import structlog
 
@@ -12,6 +14,12 @@ LEVEL_VARIABLE = "NAVSIM_LOG_LEVEL"
 
 def is_json() -> bool:
     return os.environ.get(FORMAT_VARIABLE) == "json"
+
+
+def _as_text(_: object, __: str, entry: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
+    """A file's or a peer's words must not command the terminal."""
+    entry["event"] = "".join(one if one.isprintable() else " " for one in str(entry["event"]))
+    return entry
 
 
 def configure(process: str, *, json: bool = False, verbose: bool = False) -> None:
@@ -26,6 +34,7 @@ def configure(process: str, *, json: bool = False, verbose: bool = False) -> Non
         processors=[
             structlog.contextvars.merge_contextvars,
             structlog.processors.add_log_level,
+            _as_text,
             structlog.processors.TimeStamper(fmt="iso" if as_json else "%H:%M:%S"),
             structlog.processors.JSONRenderer()
             if as_json

@@ -32,6 +32,19 @@ _LIMITED = {
 MEASURES = {name: path for name, (path, _, _) in _LIMITED.items()}
 LIMITS = {name: (label, unit) for name, (_, label, unit) in _LIMITED.items()}
 
+UNSCORED = {
+    "settling": "of settling",
+    "before_first_measurement": "before the first measurement",
+    "starting": "for the filter to start",
+    "no_solution": "with no solution",
+    "not_running": "with the flight service not running",
+    "telemetry_lost": "with the telemetry lost",
+    "no_truth": "with no truth",
+    "thinned": "thinned out of the recording",
+    "not_flown": "not flown",
+}
+"""Why some time of a run may not be judged."""
+
 
 def limit(name: str) -> tuple[str, str]:
     """The label and unit of a budget's check."""
@@ -82,3 +95,26 @@ def interval(figure: dict[str, float], scale: float = 1.0) -> tuple[str, str]:
 
 def listed(values: dict[str, Any]) -> str:
     return ", ".join(f"{name} {number(value)}" for name, value in values.items())
+
+
+def unscored(seconds: dict[str, float]) -> str:
+    return ", ".join(f"{span(value)} {UNSCORED.get(reason, reason)}" for reason, value in seconds.items())
+
+
+def scored(coverage: dict[str, Any]) -> str:
+    """A summary's `coverage`."""
+    rest = unscored(coverage.get("unscored_s", {}))
+    return f"{percent(coverage['scored_fraction'])} of the run" + f"; the rest is {rest}" * bool(rest)
+
+
+def assumed(values: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {setting(value)}" for key, value in values.items())
+
+
+def printable(text: str) -> str:
+    """Without the characters that could move the cursor or command the terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def printable_lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))

@@ -12,6 +12,7 @@ from navsvc.layout import packer
 from protocols.errors import InputError
 from protocols.messages import VERDICTS, Ack, Event, ReceiverState
 from sim.analysis.run_data import LATENCY, SOURCES, TIMED, Collector, RunData
+from sim.analysis.summary import read_summary
 from sim.folders import RECORDING
 from sim.ground import recording
 from sim.scenario import Scenario
@@ -27,8 +28,17 @@ class _Accounts:
         self.recorded: Counter[str] = Counter()
         self.next: dict[tuple[str, str], int] = {}
         self._earlier: Counter[tuple[str, str]] = Counter()
+        self._boots: dict[str, str] = {}
+        self.greeted: set[str] = set()
+        """Who has said hello to the present logger."""
 
-    def joined(self, role: str, starts: dict[str, int]) -> None:
+    def joined(self, role: str, starts: dict[str, int], boot: str) -> None:
+        """A process says hello again to a restarted logger, with the counts at which it began."""
+        repeated = self._boots.get(role) == boot and role not in self.greeted
+        self._boots[role] = boot
+        self.greeted.add(role)
+        if repeated:
+            return
         for stream in self.next:
             if stream[0] == role and starts.get(stream[1], 0) < self.next[stream]:
                 self._earlier[stream] += self.next[stream] - starts.get(stream[1], 0)
@@ -95,16 +105,21 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
     """
     folder, collector, accounts = Path(folder), Collector(), _Accounts()
     scenario, keep_every, speed, clocks = None, 1, 0.0, {}
+    full_summary = None
+    firsts: dict[tuple[str, str], int] = {}
     shared, counts, following = _Shared(), Counter[tuple[str, str]](), accounts.next
     try:
         for entry in recording.read(folder):
             if entry.role:
                 stream = entry[:2]
                 counts[stream] += 1
+                firsts.setdefault(stream, entry.seq)
                 if entry.seq >= following.get(stream, 0):
                     following[stream] = entry.seq + 1
                 if entry.kind in _GATHERED:
                     _gather(collector, entry, shared)
+                elif entry.kind in SOURCES and entry.time_ns < collector.first_measurement_ns:
+                    collector.first_measurement_ns = entry.time_ns
                 continue
             note = json.loads(entry.frame)
             if entry.kind == "scenario":
@@ -118,13 +133,18 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
                 shared = _Shared(
                     *(clocks.get(role) == clocks.get("ground", "?") for role in (stamper, "nav"))
                 )
-                accounts.joined(note.get("role", ""), json.loads(note.get("sent", "{}")))
+                role, sent = note.get("role", ""), note.get("sent", "{}")
+                if entry.kind == "logger":
+                    accounts.greeted.clear()
+                else:
+                    accounts.joined(role, json.loads(sent), note.get("boot_id", sent))
             elif entry.kind == "bye":
                 accounts.counted(note["role"], json.loads(note["sent"]))
             elif entry.kind == "dropped":
                 collector.dropped.update({f"logger_{reason}": int(count) for reason, count in note.items()})
             elif entry.kind == "thinned":
                 keep_every = math.lcm(keep_every, int(note["keep_every"]))
+                full_summary = full_summary or json.loads(note.get("summary", "null"))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -136,5 +156,11 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
     accounts.recorded.update({f"/{role}/{kind}": count for (role, kind), count in counts.items()})
     data = collector.finish(scenario or Scenario())
     data.sent, data.recorded, data.keep_every = accounts.sent(), accounts.recorded, keep_every
-    data.speed = speed
+    data.speed, data.full_summary = speed, full_summary
+    if keep_every > 1 and not full_summary:  # release 0.1 kept it only beside the recording
+        data.full_summary = read_summary(folder)
+    if keep_every == 1 and any(
+        data.lost(f"/gps/{kind}") and firsts.get(("gps", kind), 1) for kind in SOURCES
+    ):
+        data.first_measurement_ns = data.start_ns  # the first was lost, and may have come at any time
     return data

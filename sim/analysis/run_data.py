@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from navsvc.dynamics.arrays import Floats
+from navsvc.dynamics.arrays import Floats, Times
 from navsvc.layout import ROW, packer
-from protocols.gpstime import ns
+from protocols.gpstime import LATEST_NS, ns
 from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Ack, Event, ReceiverState
 from sim.analysis.scoring import LARGEST, SOLUTION, Table, score
 from sim.scenario import Scenario
@@ -63,7 +63,7 @@ class RunData:
     health: Table
     innovations: Table
     latency_us: Table
-    """From a fix leaving the emulator to its solution reaching the logger; empty if they share no clock."""
+    """From a fix leaving the emulator to its solution reaching the logger, as measured on this machine."""
     serial_delay_s: Table
     receiver: list[ReceiverState]
     events: list[Event]
@@ -77,17 +77,42 @@ class RunData:
     """Simulated seconds in a real one; 0 for lockstep and one-process runs."""
     keep_every: int = 1
     """Above 1, the recording was thinned and the tables with it."""
+    first_measurement_ns: int | None = None
+    """When the receiver or a station first gave one, whether or not it arrived."""
+    timed: bool = True
+    """False if no run took the times in `health`, as in a replay with other settings."""
+    full_summary: dict[str, Any] | None = None
+    """Of a thinned run: the summary that was made from every cycle."""
+
+    def lost(self, topic: str) -> int:
+        return max(self.sent[topic] - self.recorded[topic], 0)
+
+    def cycles_of(self, innovations: Table) -> Times:
+        """The time of the cycle that judged each measurement."""
+        period_ns = self.scenario.filter.period_ns
+        ages_ns = np.clip(innovations["age_s"].astype(float) * 1e9, -1e18, 1e18).astype(np.int64)
+        return np.asarray((innovations["time_ns"] + ages_ns + period_ns // 2) // period_ns * period_ns)
+
+    def used(self) -> NDArray[np.bool_]:
+        """Which measurements went into an estimate. Of those offered for a start, only the last few did."""
+        verdicts, solved_ns = self.innovations["verdict"], self.solutions["time_ns"]
+        offered = np.flatnonzero(verdicts == VERDICTS.index("starting"))
+        used = verdicts < len(USED_VERDICTS)
+        used[offered] = False
+        # Those that are followed by the same solution belong to one start.
+        starts = np.searchsorted(solved_ns, self.cycles_of(self.innovations[offered]))
+        for start in np.unique(starts[starts < len(solved_ns)]):
+            rows = offered[starts == start]
+            following = self.innovations[rows[-1] + 1 : rows[-1] + 2]
+            with_velocity = ((following["dof"] == 6) & (following["source"] == SOURCES.index("fix"))).any()
+            used[rows[-2 if with_velocity else -3 :]] = True
+        return np.asarray(used)
 
     @property
     def settled(self) -> Table:
         """The solutions from the end of `budget.settling`."""
         after_ns = self.start_ns + ns(self.scenario.budget.settling)
         return self.solutions[np.searchsorted(self.solutions["time_ns"], after_ns) :]
-
-
-def used(innovations: Table) -> NDArray[np.bool_]:
-    """Which measurements went into the estimate."""
-    return innovations["verdict"] < len(USED_VERDICTS)
 
 
 def tested(innovations: Table) -> NDArray[np.bool_]:
@@ -116,6 +141,7 @@ class Collector:
         self._true_states, self._digest = true_states, hashlib.sha256()
         self._score_at = BLOCK
         self.last_ns = 0
+        self.first_measurement_ns = LATEST_NS
 
     def solution(self, time_ns: int, mode: str) -> None:
         """Finish a solution whose row has been added to `rows`."""
@@ -204,6 +230,9 @@ class Collector:
         )
         if scenario.orbit.start and scenario.duration:
             end_ns = min(end_ns, start_ns + ns(scenario.duration))
+        # A time tag may be wrong, so the receiver's own state has a say too.
+        tracked_ns = min((one.time_ns for one in self.receiver if one.state == "tracking"), default=LATEST_NS)
+        first_ns = min(self.first_measurement_ns, tracked_ns + scenario.receiver.period_ns)
         return RunData(
             scenario,
             start_ns,
@@ -220,4 +249,5 @@ class Collector:
             Counter(),
             Counter(),
             self._digest.hexdigest(),
+            first_measurement_ns=None if first_ns >= LATEST_NS else max(first_ns, start_ns),
         )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from protocols.errors import InputError
+from sim.words import printable, printable_lines
 
 if TYPE_CHECKING:
     from sim.scenario import Scenario
@@ -101,12 +102,14 @@ def note(text: str) -> None:
 
         structlog.get_logger().info(text)
     else:
-        print(text, file=sys.stderr)
+        print(printable_lines(text), file=sys.stderr)
 
 
 def print_table(rows: list[list[str]]) -> None:
     """Without the columns that have nothing under their heading."""
-    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    columns = [
+        column for column in zip(*(map(printable, row) for row in rows), strict=True) if any(column[1:])
+    ]
     widths = [max(map(len, column)) for column in columns]
     for row in zip(*columns, strict=True):
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

@@ -17,7 +17,7 @@ from rich.text import Text
 from protocols import gpstime
 from protocols.gpstime import SECOND
 from protocols.messages import Event, Status
-from sim.words import amount, number
+from sim.words import amount, number, printable
 
 HISTORY = 240
 RATE_WINDOW_S = 5.0
@@ -34,11 +34,6 @@ _STYLES = {
     "recovering": "red",
     "error": "red",
 }
-
-
-def printable(text: str) -> str:
-    """Without the characters that could move the cursor or command the terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _clock(span_ns: int) -> str:

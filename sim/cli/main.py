@@ -9,6 +9,7 @@ from typer.core import TyperGroup
 
 from protocols.errors import InputError, NavsimError
 from sim.cli import fly, processes, report, results, scenarios, studies, validation
+from sim.words import printable_lines
 
 JOBS = {
     "Describe a mission": ("init", "scenarios", "check"),
@@ -50,13 +51,15 @@ def main() -> None:
             app(prog_name="navsim")
         except BrokenPipeError:
             sys.exit(0)
+        except MemoryError:
+            raise InputError("ran out of memory: shorten the run, or cut its input files") from None
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
             raise InputError(
                 f"{where}{error.strerror or error}; check the path, its permissions and the free space"
             ) from None
     except NavsimError as error:
-        print(f"navsim: {error}", file=sys.stderr)
+        print(printable_lines(f"navsim: {error}"), file=sys.stderr)
         sys.exit(error.exit_status)
 
 

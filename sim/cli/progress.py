@@ -13,8 +13,9 @@ from rich.progress import Progress
 
 from protocols import links, log
 from protocols.messages import Status
-from sim.cli.dashboard import Dashboard, printable
+from sim.cli.dashboard import Dashboard
 from sim.ground.operator import statuses
+from sim.words import printable
 
 LINE_EVERY_S = 5.0
 

@@ -3,15 +3,17 @@
 from typing import Any
 
 from protocols.settings import format_duration
-from sim.analysis.budget import judged_values
+from sim.analysis.studies import coverage_notes, limit_names, remark, worst_cell
 from sim.cli.common import print_table
-from sim.words import LEAST_SOLVED, interval, number, setting
+from sim.words import interval, number, printable, setting
 
 Result = dict[str, Any]
 
 
 def label(settings: dict[str, Any]) -> str:
-    return ", ".join(f"{key}={setting(value)}" for key, value in settings.items()) or "the scenario"
+    return (
+        printable(", ".join(f"{key}={setting(value)}" for key, value in settings.items())) or "the scenario"
+    )
 
 
 def _figure(flown: Result, name: str, scale: float = 1.0) -> str:
@@ -25,37 +27,48 @@ def _met(flown: Result) -> str:
     return f"{flown['runs_within_budget']}/{len(flown['runs'])}" if checked else ""
 
 
-def _remark(case: Result) -> str:
-    if "error" in case:
-        return "FAILED"
-    solved = case["figures"]["solution_fraction"]["min"]
-    if not solved:
-        return "a run has no solution"
-    return f"a run has a solution for only {solved:.0%} of the time" if solved < LEAST_SOLVED else ""
-
-
 def print_sweep(result: Result) -> None:
     cases, error = result["cases"], result["error_figure"]
     errors = dict.fromkeys(("position_error_rms_m", error, "position_error_max_m"))
     headings = [f"{name.split('_')[2]} error m" for name in errors]
-    rows = [[*result["varied"], "on %", "energy Wh", *headings, "NEES", "in budget", "front", "filter", ""]]
+    wholes = ["whole_run_position_error_max_m"] * any(
+        "settled" in run for one in cases for run in one["runs"]
+    )
+    headings += ["whole run max m"] * len(wholes)
+    limits = limit_names(cases)
+    worst = [f"worst {name}" for name in limits]
+    rows = [
+        [
+            *result["varied"],
+            "on %",
+            "energy Wh",
+            *headings,
+            "NEES",
+            *worst,
+            "in budget",
+            "front",
+            "filter",
+            "",
+        ]
+    ]
     rows += [
         [
             *map(setting, case["settings"].values()),
             _figure(case, "on_fraction", 100),
-            *(_figure(case, name) for name in ("energy_wh", *errors, "nees_position")),
+            *(_figure(case, name) for name in ("energy_wh", *errors, *wholes, "nees_position")),
+            *(worst_cell(case, name) for name in limits),
             _met(case),
             "*" * (case["on_front"] and len(cases) > 1),
             case.get("consistency", {}).get("verdict", ""),
-            _remark(case),
+            "FAILED" if "error" in case else remark(case),
         ]
         for case in cases
     ]
     print_table(rows)
     if result["runs_per_case"] > 1:
-        print(f"\nMeans of {result['runs_per_case']} seeds, +- their {result['confidence']:.0%} intervals.")
-    if any("settled" in run for case in cases for run in case["runs"]):
-        print("Errors are those after budget.settling.")
+        means = f"Means of {result['runs_per_case']} seeds, +- their {result['confidence']:.0%} intervals"
+        print(f"\n{means}, except where marked worst.")
+    print(*coverage_notes(cases), sep="\n")
     if len(cases) > 1 and result["fronts"][error]:
         print(f"* No other case has both less energy and less {error.split('_')[2]} error.")
     for case in cases:
@@ -73,13 +86,12 @@ def print_sweep(result: Result) -> None:
 
 
 def _policy_row(name: str, flown: Result, limits: list[str]) -> list[str]:
-    worst = [judged_values(flown["runs"], key) for key in limits]
     return [
         name,
         _figure(flown, "on_fraction", 100),
         _figure(flown, "energy_wh"),
         _figure(flown, "mean_power_w", 1e3),
-        *("none" if None in values else number(max(values)) for values in worst),
+        *(worst_cell(flown, key) for key in limits),
         _met(flown),
     ]
 
@@ -104,6 +116,7 @@ def print_plan(result: Result) -> None:
         headings = [f"worst {name} (limit {result['limits'][name]:g})" for name in limits]
         rows = [_policy_row(name, one, limits) for name, one in flown]
         print_table([["", "on %", "energy Wh", "mean mW", *headings, "in budget"], *rows])
+        print("", *coverage_notes(one for _, one in flown), sep="\n")
     if result["feasible"]:
         margin, seeds = result["margin"], result["confirmation"]["seeds"]
         print(f"\nThese are seeds {seeds[0]} to {seeds[-1]}, which the search did not use.")

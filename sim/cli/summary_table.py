@@ -1,6 +1,7 @@
 """A run's summary as a short table for the terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from rich.console import Console
@@ -8,13 +9,39 @@ from rich.table import Table
 from rich.text import Text
 
 from protocols.settings import format_duration
-from sim.words import listed, number
+from sim.analysis.budget import finding, look_up, outcome
+from sim.words import listed, number, printable, scored
 
 Summary = dict[str, Any]
 
 
 def _counts(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
+
+
+def _in_unit(unit: str, figures: dict[str, float]) -> str:
+    return f"{listed(figures)} {unit}"
+
+
+def _consistency(figures: dict[str, float]) -> str:
+    parts = []
+    if "nees_position" in figures:
+        parts.append(f"{figures['within_3sigma']:.1%} within 3 sigma")
+        parts.append(f"NEES {number(figures['nees_position'])} (ideal 3)")
+    if "nis" in figures:
+        parts.append(f"NIS {number(figures['nis'])} (ideal {number(figures['nis_dof'])})")
+    return ", ".join(parts)
+
+
+def _beside_settled(
+    summary: Summary, label: str, path: str, show: Callable[[Any], str]
+) -> Iterator[tuple[str, str]]:
+    """A row for the whole run and, with a settling time, one for the time after it."""
+    settled = summary.get("settled")
+    if whole := look_up(summary, path):
+        yield label, show(whole) + " in the whole run" * bool(settled)
+    if settled and (figures := look_up(settled, path)):
+        yield "", f"{show(figures)} after {format_duration(settled['after_s'])} of settling"
 
 
 def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -27,20 +54,12 @@ def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         ("position_error_m", "Position error", "m"),
         ("velocity_error_mps", "Velocity error", "m/s"),
     ):
-        if key in summary:
-            yield label, f"{listed(summary[key])} {unit}"
+        yield from _beside_settled(summary, label, key, partial(_in_unit, unit))
+    if coverage := summary.get("coverage"):
+        yield "Scored", scored(coverage)
     if "position_error_m" not in summary and "residuals" in summary:
         yield "Residuals", listed(summary["residuals"])
-    consistency, parts = summary.get("consistency", {}), []
-    if "nees_position" in consistency:
-        parts += [
-            f"{consistency['within_3sigma']:.1%} within 3 sigma",
-            f"NEES {number(consistency['nees_position'])} (ideal 3)",
-        ]
-    if "nis" in consistency:
-        parts.append(f"NIS {number(consistency['nis'])} (ideal {number(consistency['nis_dof'])})")
-    if parts:
-        yield "Consistency", ", ".join(parts)
+    yield from _beside_settled(summary, "Consistency", "consistency", _consistency)
     if fixes := summary.get("fixes"):
         reasons = f" ({_counts(fixes['rejected_by_reason'])})" if fixes["rejected"] else ""
         judged = f"{fixes['accepted']:,} accepted, {fixes['rejected']:,} rejected{reasons}"
@@ -56,6 +75,8 @@ def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
     if power := summary.get("power"):
         energy = f"{number(power['energy_wh'])} Wh, mean {number(1e3 * power['mean_power_w'])} mW"
         yield "Receiver", f"on {number(100 * power['on_fraction'])}% of the time, {energy}"
+    if values := look_up(summary, "assumptions.receiver"):
+        yield "Assumed", f"receiver values with no source: {', '.join(values)}"
 
 
 def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -69,14 +90,12 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
     for key, label, unit in (
         ("compute_us", "Compute", "us"),
         ("latency_us", "Latency", "us"),
+        ("latency_from_measurement_us", "  from measuring", "us"),
         ("serial_delay_s", "Serial delay", "s"),
     ):
-        if key in timing:
-            unpaced = key == "latency_us" and timing.get("speed") != 1
-            yield (
-                label,
-                f"{listed(timing[key])} {unit}" + " (a flight figure only at --speed 1)" * unpaced,
-            )
+        unpaced = unit == "us" and timing.get("speed") != 1 and "log" not in summary
+        for name, text in _beside_settled(summary, label, f"timing.{key}", partial(_in_unit, unit)):
+            yield name, text + " (a flight figure only at --speed 1)" * (unpaced and bool(name))
     if "latency_us" not in timing and "messages" in summary and timing["solutions"]:
         yield "Latency", "unknown: no fix was stamped on the logger's clock"
     if (processor := timing.get("processor")) and processor["cpu_slowdown"] != 1:
@@ -105,15 +124,14 @@ def print_summary(summary: Summary) -> None:
     table.add_column(style="bold", no_wrap=True)
     table.add_column(overflow="fold")
     for label, text in (*_navigation_rows(summary), *_bench_rows(summary)):
-        table.add_row(label, Text(text))
+        table.add_row(label, Text(printable(text)))
+    if failure := summary.get("failure"):
+        table.add_row("Failed", Text(printable(failure), "bold red"))
     for at, check in enumerate(summary["budget"]["checks"]):
-        value, margin = check["value"], check["margin"]
-        found = "not measured" if value is None else f"{number(value)}, margin {number(margin)}"
-        verdict = ("met", "green") if check["passed"] else ("MISSED", "bold red")
-        table.add_row(
-            "" if at else "Budget",
-            Text.assemble(verdict, f" {check['name']} = {number(check['limit'])}: {found}"),
-        )
+        margin = "" if check["margin"] is None else f", margin {number(check['margin'])}"
+        verdict = ("met", "green") if check["passed"] else (outcome(check).upper(), "bold red")
+        found = f" {check['name']} = {number(check['limit'])}: {finding(check)}{margin}"
+        table.add_row("" if at else "Budget", Text.assemble(verdict, found))
     console = Console()
     console.width = console.width if console.is_terminal else 160
     with console.capture() as capture:

@@ -1,19 +1,17 @@
 """A table of the windows in which the receiver is on."""
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 from protocols import gpstime
 from protocols.errors import InputError
+from protocols.gpstime import Span, merged
 from protocols.settings import parse_duration
 from protocols.text import read_text
 from protocols.values import Place
 from sim.formats import dates, reference
 from sim.formats.tables import Table, is_blank, parse_table, words
 from sim.scenario.table import TableOptions
-
-Span = tuple[int, int]
 
 _ROLES = {
     "start": {"start", "begin", "from", "aos", "on"},
@@ -58,17 +56,6 @@ def read_windows(path: Path | str, start_ns: int, options: TableOptions | None =
                 raise InputError("the window does not end after it starts; correct or remove the row")
             windows.append((on_ns, off_ns))
     return merged(windows)
-
-
-def merged(spans: Iterable[Span]) -> list[Span]:
-    """Sorted, without empty spans, and with those that touch or overlap joined."""
-    result: list[Span] = []
-    for begin, end in sorted(spans):
-        if result and begin <= result[-1][1]:
-            result[-1] = result[-1][0], max(result[-1][1], end)
-        elif begin < end:
-            result.append((begin, end))
-    return result
 
 
 def _name(table: Table, at: int) -> list[str]:

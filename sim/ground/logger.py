@@ -40,7 +40,7 @@ class Logger:
         }
         self._misses = self._nav_time_ns = 0
         self._downlink = LinkFaults((), "telemetry", 0, 0)
-        self._delayed: Timeline[tuple[Message, bytes]] = Timeline()
+        self._delayed: Timeline[tuple[Message, bytes, int]] = Timeline()
         writer.note("logger", {"clock_id": links.clock_id()})
         if scenario:
             self._adopt(scenario)
@@ -81,7 +81,7 @@ class Logger:
                 if message.scenario and not self.scenario:
                     self._adopt(from_toml(message.scenario, "the emulator's scenario"))
             about = {"role": role, "clock_id": message.clock_id, "speed": str(message.speed)}
-            self.writer.note("hello", about | {"sent": json.dumps(message.sent)})
+            self.writer.note("hello", about | {"boot_id": message.boot_id, "sent": json.dumps(message.sent)})
 
     def accept(self, role: str, message: Message, frame: bytes, now_ns: int) -> None:
         """Take a valid message of a numbered stream."""
@@ -96,7 +96,7 @@ class Logger:
             due_ns = (
                 now_ns + int(copies[0][0] / self.speed) if self.speed else self._nav_time_ns + copies[0][0]
             )
-            self._delayed.put(due_ns, (message, frame))
+            self._delayed.put(due_ns, (message, frame, now_ns + copies[0][0]))
         self.release(now_ns)
 
     @property
@@ -106,8 +106,9 @@ class Logger:
     def release(self, now_ns: int, everything: bool = False) -> None:
         """Record what a fault on the telemetry link has held back long enough."""
         clock_ns = LATEST_NS * 2 if everything else now_ns if self.speed else self._nav_time_ns
-        for due_ns, (message, frame) in self._delayed.take(clock_ns):
-            self._record("nav", message, frame, max(now_ns, due_ns) if self.speed else now_ns)
+        for due_ns, (message, frame, delayed_ns) in self._delayed.take(clock_ns):
+            # At any other speed than real time, the stamp has the delay that a flight would have.
+            self._record("nav", message, frame, max(now_ns, due_ns) if self.speed == 1 else delayed_ns)
 
     def _record(self, role: str, message: Message, frame: bytes, now_ns: int) -> None:
         kind = message.type

@@ -3,6 +3,7 @@
 A logger that is restarted writes a further part beside the first; `rewrite` joins them.
 """
 
+import contextlib
 import heapq
 import json
 import struct
@@ -19,7 +20,7 @@ from zstandard import ZstdError
 
 from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES
-from sim.folders import RECORDING, replacing
+from sim.folders import RECORDING, SUMMARY, replacing
 from sim.ground.mcap_writer import MAGIC, McapWriter
 
 FORMAT_VERSION = 1
@@ -156,9 +157,15 @@ def in_time_order(entries: Iterable[Entry]) -> Iterator[Entry]:
 
 
 def rewrite(
-    folder: Path, keep: Callable[[Entry], bool] | None = None, note: dict[str, str] | None = None
+    folder: Path,
+    keep: Callable[[Entry], bool] | None = None,
+    note: dict[str, str] | None = None,
+    ledgers: dict[str, dict[str, int]] | None = None,
 ) -> None:
-    """Make the recording one closed file. The old one stays until the new one is complete."""
+    """Make the recording one closed file. The old one stays until the new one is complete.
+
+    `ledgers` has what each sender counted, for one whose goodbye was never recorded.
+    """
     old = parts(folder)
     with replacing(folder / RECORDING) as draft:
         writer = RecordingWriter(draft)
@@ -169,15 +176,18 @@ def rewrite(
                 writer.note(entry.kind, json.loads(entry.frame))
             elif keep is None or keep(entry):
                 writer.add(*entry)
+        for role, sent in (ledgers or {}).items():
+            writer.note("bye", {"role": role, "sent": json.dumps(sent)})
         writer.close()
     for path in reversed(old[1:]):
         path.unlink()
 
 
 def thin(folder: Path, keep_every: int, period_ns: int) -> None:
-    """Keep one cycle in so many. Events, commands and changes of power all stay."""
+    """Keep one cycle in so many. Events, commands, changes of power and the run's summary all stay."""
+    note = {"keep_every": str(keep_every)}
+    with contextlib.suppress(OSError, ValueError):
+        note["summary"] = json.dumps(json.loads((folder / SUMMARY).read_bytes()))
     rewrite(
-        folder,
-        lambda entry: entry.kind not in _THINNED or -(-entry.time_ns // period_ns) % keep_every == 0,
-        {"keep_every": str(keep_every)},
+        folder, lambda one: one.kind not in _THINNED or -(-one.time_ns // period_ns) % keep_every == 0, note
     )

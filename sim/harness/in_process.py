@@ -108,6 +108,8 @@ class Collected:
         if message.type == "receiver":
             assert isinstance(message, ReceiverState)
             self.collector.receiver.append(message)
+        elif message.time_ns < self.collector.first_measurement_ns and message.type in SOURCES:
+            self.collector.first_measurement_ns = message.time_ns
         return message
 
     def cycle(self, flight: Flight | None) -> None:

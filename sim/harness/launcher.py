@@ -247,7 +247,8 @@ class Launcher:
         return {path.stem: Outbox(path).sent for path in self._state.glob("*.ledger")}
 
     def repair_recording(self) -> None:
-        """Join the parts that restarts of the logger left, and close one that it did not."""
-        if recording.parts(self._folder) and not recording.is_whole(self._folder):
+        """Join the parts that restarts of the logger left, and add the counts of those that died."""
+        killed = any(child.process.returncode for child in self._children.values())
+        if recording.parts(self._folder) and (killed or not recording.is_whole(self._folder)):
             with contextlib.suppress(OSError):  # on a full disk the parts stay, and still open
-                recording.rewrite(self._folder)
+                recording.rewrite(self._folder, ledgers=self.ledgers())

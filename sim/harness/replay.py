@@ -143,17 +143,15 @@ def replay(folder: Path, overrides: Overrides = ()) -> Summary:
     lost = sum(
         count for topic, count in (original.sent - original.recorded).items() if topic.startswith("/nav/")
     )
-    # A replay has no links of its own, so what they did is carried over.
-    links = {
-        name: getattr(original, name)
-        for name in ("latency_us", "serial_delay_s", "sent", "recorded", "speed")
-    }
+    # A replay has no links or deadlines of its own, so what they did is carried over.
+    carried = ["serial_delay_s", "sent", "recorded", "speed", "first_measurement_ns"]
+    kept = {name: getattr(original, name) for name in carried + ["health", "latency_us"] * (not retuned)}
     del original
     sink = Collected(recorded_truth(folder))
     for flight in fly_again(folder, scenario, retuned):
         sink.cycle(flight)
     sink.collector.receiver, sink.collector.last_ns = receiver, end_ns - scenario.filter.period_ns
-    summary = summarise(replace(sink.collector.finish(scenario), **links))
+    summary = summarise(replace(sink.collector.finish(scenario), timed=not retuned, **kept))
     summary["replay"] = {
         "identical": summary["solution_sha256"] == recorded["solution_sha256"],
         "retuned": retuned,

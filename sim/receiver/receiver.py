@@ -12,10 +12,9 @@ from typing import Literal
 
 import numpy as np
 
-from protocols.gpstime import ns
+from protocols.gpstime import merged, ns
 from protocols.messages import Message, ReceiverState
 from sim.ephemeris import Ephemeris
-from sim.formats.windows import merged
 from sim.receiver.errors import NEVER_NS, Dropouts
 from sim.receiver.fixes import NoisyFixes
 from sim.receiver.geometry import Geometry

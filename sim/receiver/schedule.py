@@ -10,9 +10,9 @@ from navsvc.dynamics.arrays import Times
 from navsvc.dynamics.frames import itrf_to_gcrf, sun_gcrf
 from protocols.constants import EARTH_MU_M3PS2, WGS84_RADIUS_M
 from protocols.errors import InputError
-from protocols.gpstime import SECOND, ns
+from protocols.gpstime import SECOND, Span, merged, ns
 from sim.ephemeris import Ephemeris
-from sim.formats.windows import Span, merged, read_windows
+from sim.formats.windows import read_windows
 from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
 from sim.scenario.table import TableOptions
 

@@ -87,6 +87,10 @@ def comparison_page(a: Digest, b: Digest) -> Page:
         "Budgets": join(*margins),
         "Figures": join(
             note("The solutions are the same, bit for bit." if same else ""),
+            note(
+                "These cover the whole of each run, settling included."
+                * any("settled" in run.summary for run in runs)
+            ),
             page.table(["", *names, "B against A"], _figures(runs)),
         ),
         "Settings that differ": _differences(runs, names),

@@ -13,9 +13,10 @@ from navsvc.layout import POSITION
 from protocols.constants import WGS84_FLATTENING
 from protocols.gpstime import HOUR, SECOND
 from protocols.messages import MODES, VERDICTS, Event
-from sim.analysis.run_data import SOURCES, RunData, tested, used
+from sim.analysis.run_data import SOURCES, RunData, tested
 from sim.analysis.scoring import Table, position_errors
-from sim.analysis.summary import Summary, compute_us, outages, receiver_spans
+from sim.analysis.summary import Summary, least_outage_s, receiver_spans
+from sim.analysis.timing import compute_us, latencies_us
 from sim.report import thinning
 from sim.report.thinning import NOTHING, Array, Series
 from sim.scenario import Scenario
@@ -73,7 +74,7 @@ def _add_errors(run: Digest, data: RunData) -> None:
 
 def _add_measurements(run: Digest, data: RunData) -> None:
     table, times_s = data.innovations, _seconds(data, data.innovations)
-    passed, fused = tested(table), used(table)
+    passed, fused = tested(table), data.used()
     refused, accepted = (table["dof"] > 0) & ~fused, table["verdict"] == VERDICTS.index("accepted")
     ratios, misses_m = table["nis"] / np.maximum(table["dof"], 1), lengths(table["residuals"][:, POSITION])
     ranges = table["source"] == SOURCES.index("ranges")
@@ -90,11 +91,12 @@ def _add_measurements(run: Digest, data: RunData) -> None:
     times_s, misses_m = times_s[fused], misses_m[fused]
     if len(times_s) < 2:
         return
-    long = outages(gaps_s := np.diff(times_s))
+    gaps_s = np.diff(times_s)
+    long = np.flatnonzero(gaps_s > least_outage_s(gaps_s))
     if data.keep_every == 1:  # else the fix that ended an outage is gone
         order = long[np.argsort(gaps_s[long])]
         run.series["outages"] = thinning.points(gaps_s[order], misses_m[order + 1])
-    if not data.receiver:
+    if not receiver_spans(data):
         run.windows["Measurements used"] = np.c_[times_s[np.r_[0, long + 1]], times_s[np.r_[long, -1]]]
 
 
@@ -167,7 +169,7 @@ def digest(name: str, data: RunData, summary: Summary, worked_out: bool = False)
         run.windows = {}
     run.histograms = {
         "compute_us": thinning.histogram(compute_us(data, data.health)),
-        "latency_us": thinning.histogram(data.latency_us["value"]),
+        "latency_us": thinning.histogram(latencies_us(data)["latency_us"]),
         "serial_delay_s": thinning.histogram(data.serial_delay_s["value"]),
     }
     run.event_counts.update((event.severity, event.name) for event in data.events)

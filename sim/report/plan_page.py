@@ -2,11 +2,13 @@
 
 from protocols.settings import format_duration
 from sim import words
+from sim.analysis import budget
 from sim.analysis.budget import judged_values
+from sim.analysis.studies import coverage_notes
 from sim.report import page
 from sim.report.page import Html, Page, Tone, join, note
 from sim.report.plots import BLUE, GREEN, GREY, INK, ORANGE, RED, Plot, limit_rule, log_range
-from sim.report.study_parts import Result, figure, unchecked, within_budget
+from sim.report.study_parts import Result, figure, unchecked, within_budget, worst_with_unit
 from sim.words import amount, count, number, percent, span
 
 _OUTCOMES: dict[bool, tuple[str, Tone]] = {True: ("passed so far", "plain"), False: ("failed", "bad")}
@@ -54,8 +56,10 @@ def _answer(result: Result) -> Html:
         if "_error_" in name:
             label, unit = words.limit(name)
             worst = _worst(flown, name).removesuffix(f" {unit}")
+            whole = budget.worst(flown)[name]["whole_run_value"]
+            when = "" if whole is None else f" after settling ({amount(whole, unit)} in the whole run)"
             tiles.append(
-                page.tile(label, worst, unit, f"on the worst seed; the limit is {amount(limit, unit)}")
+                page.tile(label, worst, unit, f"on the worst seed{when}; the limit is {amount(limit, unit)}")
             )
     if loop:
         met = f"within budget on {loop['runs_within_budget']} of {count(len(loop['runs']), 'seed')}"
@@ -84,7 +88,7 @@ def _policies(result: Result) -> Html:
             figure(flown, "on_fraction", 100),
             figure(flown, "mean_power_w", 1e3),
             figure(flown, "energy_wh"),
-            *(_worst(flown, limit) for limit in limits),
+            *(worst_with_unit(flown, limit) for limit in limits),
             within_budget(flown),
         ]
         for name, flown, _ in policies
@@ -107,6 +111,7 @@ def _policies(result: Result) -> Html:
     return join(
         note("Means over the seeds, with their 95% confidence intervals.", closed * bool(loop)),
         page.table([*headings, "Seeds in budget"], rows),
+        note(*coverage_notes(flown for _, flown, _ in policies)),
         plot.html(),
     )
 

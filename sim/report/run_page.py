@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from protocols import gpstime
 from sim.analysis.scoring import STATISTICS
+from sim.analysis.summary import Summary
 from sim.report import page, run_plots, verdict
 from sim.report.digest import SEVERITIES, TRACK_S, Digest
 from sim.report.page import Html, Page, Tone, join, note
@@ -17,6 +18,7 @@ _TIMINGS = {
     "compute_us": "Compute time",
     "latency_us": "Latency, fix to logger",
     "latency_to_solution_us": "Latency, fix to solution",
+    "latency_from_measurement_us": "Latency, measurement to logger",
     "jitter_us": "Lateness of waking",
     "fix_age_s": "Age of a measurement when used",
     "serial_delay_s": "Serial delay",
@@ -38,15 +40,22 @@ def facts(run: Digest) -> list[str]:
     ]
 
 
+def _periods(run: Digest) -> list[tuple[str, Summary]]:
+    """The summary's figures, each with what to add to its label."""
+    settled = run.summary.get("settled")
+    return [(", whole run", run.summary), (", after settling", settled)] if settled else [("", run.summary)]
+
+
 def _accuracy(run: Digest) -> Html:
     if not run.get("sigma"):
         return Html()
     axes, clipped = run_plots.axis_errors([run])
     errors = ("Position", "m", "position_error_m"), ("Velocity", "m/s", "velocity_error_mps")
     rows = [
-        [label, *(amount(run.summary[key].get(part), unit) for part in STATISTICS)]
+        [label + when, *(amount(figures[key].get(part), unit) for part in STATISTICS)]
         for label, unit, key in errors
-        if run.summary.get(key)
+        for when, figures in _periods(run)
+        if figures.get(key)
     ]
     blind = f"This run has no truth, so its error is unknown. These are the filter's own 3{SIGMA} bounds."
     unshaded = "The GPS windows are too many to shade." * bool(run.receiver and not run.windows)
@@ -59,13 +68,14 @@ def _consistency(run: Digest) -> Html:
     plots = join(run_plots.nees(run), run_plots.innovations(run))
     figures, fixes = run.summary.get("consistency", {}), run.summary.get("fixes", {})
     tests = [
-        [label, amount(figures[key], unit), amount(ideal, unit)]
+        [label + when, amount(period["consistency"][key], unit), amount(ideal, unit)]
         for key, label, unit, ideal in (
             ("nees_position", "Mean position NEES", "", 3),
             ("within_3sigma", f"Errors within 3{SIGMA}", "%", 0.9973),
             ("nis", "Mean NIS", "", figures.get("nis_dof")),
         )
-        if key in figures
+        for when, period in _periods(run)
+        if key in period.get("consistency", {})
     ]
     counts = {"Used": fixes.get("accepted"), "Used to reset the filter": fixes.get("resets")} | {
         f"Refused: {reason.replace('_', ' ')}": n for reason, n in fixes.get("rejected_by_reason", {}).items()
@@ -144,14 +154,18 @@ def _timing(run: Digest) -> Html:
     for key in filter(timing.__contains__, _TIMINGS):
         label = _TIMINGS[key] + " (not paced)" * (key.startswith("latency") and "speed" not in timing)
         unit = MICROSECONDS if key.endswith("_us") else "s"
-        rows.append([label, *(amount(timing[key].get(part), unit) for part in ("p50", "p99", "max"))])
+        for when, figures in _periods(run):
+            if spread := figures["timing"].get(key):
+                rows.append(
+                    [label + when, *(amount(spread.get(part), unit) for part in ("p50", "p99", "max"))]
+                )
     if not rows:
         return Html()
     slowdown, misses = run.scenario.service.cpu_slowdown, timing.get("deadline_misses")
     missed = (
         "" if misses is None else f"{count(misses, 'deadline')} missed in {count(timing['cycles'], 'cycle')}."
     )
-    scaled = f", times {slowdown:g} for the flight processor" * (slowdown != 1)
+    scaled = f", times {slowdown:g} for the flight processor, in the latencies too" * (slowdown != 1)
     basis = f"Compute time is that of the machine that ran the simulation{scaled}." * ("compute_us" in timing)
     table = page.table(["", "Median", "99th percentile", "Largest"], rows)
     return join(note(missed, basis), timing_plots([run]), table)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sim import words
+from sim.analysis.studies import worst_cell
 from sim.report import page
 from sim.report.page import Html
 from sim.report.plots import Options, Plot
@@ -46,3 +48,7 @@ def add_means(
 def unchecked(result: Result) -> list[str]:
     names = ", ".join(result["unchecked_limits"])
     return [f"not checked here: {names}; navsim run checks every limit"] if names else []
+
+
+def worst_with_unit(flown: Result, name: str) -> str:
+    return worst_cell(flown, name, lambda value: words.amount(value, words.limit(name)[1]))

@@ -5,10 +5,11 @@ from collections import Counter
 import numpy as np
 
 from sim import words
+from sim.analysis.studies import coverage_notes, limit_names, remark
 from sim.report import page
 from sim.report.page import Html, Page, Tone, join, note
-from sim.report.plots import BLUE, GREY, INK, Options, Plot, faded, label, limit_rule, log_range
-from sim.report.study_parts import Result, add_means, figure, unchecked, within_budget
+from sim.report.plots import BLUE, GREY, INK, RED, Options, Plot, faded, label, limit_rule, log_range
+from sim.report.study_parts import Result, add_means, figure, unchecked, within_budget, worst_with_unit
 from sim.report.thinning import Series
 from sim.words import LEAST_SOLVED, amount, count, number, percent
 
@@ -50,7 +51,8 @@ def _banner(cases: list[Result]) -> Html:
 def _remark(case: Result) -> str:
     if "error" in case:
         return join(page.badge("failed", "bad"), " ", case["error"])
-    return f"A solution for only {percent(_solved(case))} of a run" if _solved(case) < LEAST_SOLVED else ""
+    text = remark(case)
+    return text[:1].upper() + text[1:]
 
 
 def _verdict(tests: Result) -> Html:
@@ -61,6 +63,10 @@ def _table(result: Result, cases: list[Result]) -> Html:
     errors = list(dict.fromkeys(("position_error_rms_m", result["error_figure"], "position_error_max_m")))
     headings = ["Case", *result["varied"], "On, %", "Power, mW", "Energy, Wh"]
     headings += [f"{words.limit(name)[0].replace(' position', '')}, m" for name in errors]
+    if any("settled" in run for case in cases for run in case["runs"]):
+        errors.append("whole_run_position_error_max_m")
+        headings.append("Largest error, whole run, m")
+    limits = limit_names(cases)
     rows = (
         [
             f"{case['number']}" + " \N{BLACK STAR}" * (case["on_front"] and len(cases) > 1),
@@ -68,22 +74,25 @@ def _table(result: Result, cases: list[Result]) -> Html:
             figure(case, "on_fraction", 100),
             figure(case, "mean_power_w", 1e3),
             *(figure(case, name) for name in ("energy_wh", *errors, "nees_position")),
+            *(worst_with_unit(case, name) for name in limits),
             within_budget(case),
             _verdict(case.get("consistency", {})),
             _remark(case),
         ]
         for case in cases
     )
-    align = "l" * (1 + len(result["varied"])) + "r" * (4 + len(errors)) + "lll"
+    align = "l" * (1 + len(result["varied"])) + "r" * (4 + len(errors) + len(limits)) + "lll"
     intervals = (
         f"Means of {result['runs_per_case']} seeds, with {result['confidence']:.0%} confidence intervals."
         if result["runs_per_case"] > 1
         else "One seed for each case: --runs adds confidence intervals and a test of consistency."
     )
+    worst = [f"{words.limit(name)[0]}, worst seed" for name in limits]
     starred = len(cases) > 1 and any(case["on_front"] for case in cases)
     return join(
         note(intervals, "\N{BLACK STAR} No other case has both less energy and less error." * starred),
-        page.table([*headings, "NEES", "Seeds in budget", "Filter", ""], rows, align),
+        page.table([*headings, "NEES", *worst, "Seeds in budget", "Filter", ""], rows, align),
+        note(*coverage_notes(cases)),
     )
 
 
@@ -103,14 +112,28 @@ def _trade(result: Result, cases: list[Result]) -> Html:
         }
         style = {"textposition": "top right", "hoverinfo": "x+y+text", "line": {"color": colour}}
         add_means(plot, name, group, "energy_wh", error, colour, **texts, **style)
+    if peaks := error == "position_error_max_m" and result["runs_per_case"] > 1:
+        energies, highest = (
+            [case["figures"][key][part] for case in shown]
+            for key, part in (("energy_wh", "mean"), (error, "max"))
+        )
+        plot.add(
+            "Worst seed",
+            energies,
+            highest,
+            mode="markers",
+            marker={"color": RED, "symbol": "triangle-up", "size": 9},
+        )
     limits = sorted({case["limits"][error] for case in shown if error in case["limits"]})[:5]
     for limit in limits:
         limit_rule(plot, error, limit)
     found = [case["figures"][error] for case in shown]
     least = min(one["mean"] for one in found)
-    most = max(*(one.get("high", one["mean"]) for one in found), *limits, 0)
+    most = max(*(max(one.get("high", 0), one["max" if peaks else "mean"]) for one in found), *limits, 0)
     plot.y[0] |= log_range(least / 2, most * 1.5) if most > 30 * least else {"range": [0, 1.1 * most]}
-    return join(note("Lower left is better. Numbers are those of the cases above."), plot.html())
+    return join(
+        note("Means over the seeds; lower left is better. Numbers are those of the cases above."), plot.html()
+    )
 
 
 def _steps(name: str, test: Result) -> Html:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from sim import words
+from sim.analysis import budget
+from sim.analysis.budget import finding, outcome
 from sim.report import page
 from sim.report.digest import Digest
 from sim.report.page import Html, Tone
@@ -26,18 +28,33 @@ def _against(check: Check) -> tuple[str, str]:
     return amount(value, unit, digits) or "not measured", amount(limit, unit, max(digits, 6))
 
 
+def _found(check: Check) -> str:
+    unit = words.limit(check["name"])[1]
+    return finding(
+        check, lambda value: _against(check)[0] if value == check["value"] else amount(value, unit)
+    )
+
+
+def _held_so_far(one: Check) -> bool:
+    alone = one.get("reason", "").partition(",")[0].endswith(words.UNSCORED["not_flown"])
+    return alone and budget.check(one["name"], one["limit"], one["partial_value"]).passed
+
+
 def _sentence(check: Check) -> str:
-    value, limit = _against(check)
     bound = "minimum" if check["name"].endswith("_min") else "limit"
-    return f"{words.limit(check['name'])[0]}: {value}, against a {bound} of {limit}."
+    return f"{words.limit(check['name'])[0]}: {_found(check)}, against a {bound} of {_against(check)[1]}."
 
 
 def banner(run: Digest, prefix: str = "") -> Html:
     checks, solved = run.summary["budget"]["checks"], run.summary["timing"]["solutions"]
-    missed = [check for check in checks if not check["passed"]]
-    if missed:
-        more = f" And {len(missed) - 2} more." * (len(missed) > 2)
-        return page.banner("bad", f"{prefix}Budget missed", " ".join(map(_sentence, missed[:2])) + more)
+    if failure := run.summary.get("failure"):
+        return page.banner("bad", f"{prefix}The run failed", f"{failure[:1].upper()}{failure[1:]}.")
+    if failed := sorted((check for check in checks if not check["passed"]), key=outcome):
+        detail = " ".join(map(_sentence, failed[:2])) + f" And {len(failed) - 2} more." * (len(failed) > 2)
+        if run.summary.get("interrupted") and all(map(_held_so_far, failed)):
+            detail = f"Within budget until it was interrupted, which is no pass. {detail}"
+        missed = outcome(failed[0]) == "missed"
+        return page.banner("bad", prefix + ("Budget missed" if missed else "Budget not measured"), detail)
     if not solved:
         return page.banner("warn", f"{prefix}No solution", "The navigation never gave a position.")
     if not checks:
@@ -50,23 +67,31 @@ def banner(run: Digest, prefix: str = "") -> Html:
     return page.banner("good", f"{prefix}Within budget", detail)
 
 
+def _coverage(run: Digest) -> Iterator[str]:
+    if coverage := run.summary.get("coverage"):
+        yield f"Scored against the truth: {words.scored(coverage)}."
+        if run.scenario.budget.limits():
+            allowed = span(coverage["allowance_s"])
+            yield f"Once the filter should be running, a limit allows {allowed} unscored."
+
+
 def margins(run: Digest) -> Html:
     rows = []
     for check in sorted(run.summary["budget"]["checks"], key=lambda check: check["passed"]):
-        (label, unit), (value, limit), used = words.limit(check["name"]), _against(check), _used(check)
+        (label, unit), limit, used = words.limit(check["name"]), _against(check)[1], _used(check)
         tone: Tone = "good" if check["passed"] else "bad"
         bound = (
             "\N{GREATER-THAN OR EQUAL TO}" if check["name"].endswith("_min") else "\N{LESS-THAN OR EQUAL TO}"
         )
         meter = "" if used is None else page.meter(used, tone, f"{used:,.0%}")
-        badge = page.badge("met" if check["passed"] else "missed", tone)
-        rows.append([label, value, f"{bound} {limit}", amount(check["margin"], unit), meter, badge])
+        badge = page.badge(outcome(check), tone)
+        rows.append([label, _found(check), f"{bound} {limit}", amount(check["margin"], unit), meter, badge])
     if not rows:
-        return Html()
+        return page.note(*_coverage(run))
     settling_s = run.scenario.budget.settling
     settling = f"Limits on error, consistency and timing leave out the first {span(settling_s)}."
     table = page.table(["Budget", "Result", "Limit", "Margin", "Share of the limit", ""], rows, "lrrrl")
-    return page.tag("div.card", table, page.note(settling if settling_s else ""))
+    return page.tag("div.card", table, page.note(settling if settling_s else "", *_coverage(run)))
 
 
 def tiles(run: Digest) -> Iterator[Html]:
@@ -74,7 +99,13 @@ def tiles(run: Digest) -> Iterator[Html]:
     consistency, residuals = summary.get("consistency", {}), summary.get("residuals", {})
     if error := summary.get("position_error_m"):
         detail = f"largest {amount(error.get('max'), 'm')}, p99 {amount(error.get('p99'), 'm')}"
-        yield page.tile("Position error, RMS", amount(error.get("rms")), "m", detail)
+        settled = summary.get("settled", {}).get("position_error_m")
+        yield page.tile(
+            "Position error, RMS", amount(error.get("rms")), "m", "whole run: " * bool(settled) + detail
+        )
+        if settled:
+            detail = f"largest {amount(settled['max'], 'm')}, p99 {amount(settled['p99'], 'm')}"
+            yield page.tile("After settling, RMS", amount(settled["rms"]), "m", detail)
     else:
         for key, kind in (("position_rms_m", "Fix"), ("range_rms_m", "Range")):
             if key in residuals:
@@ -113,7 +144,11 @@ def cautions(run: Digest) -> Iterator[str]:
     if run.worked_out:
         yield "there was no summary.json, so the figures were worked out from what the recording holds"
     if run.keep_every > 1:
-        figures = "" if run.worked_out else "; the figures are those of every cycle"
+        figures = (
+            ""
+            if "thinned" in summary.get("coverage", {}).get("unscored_s", {})
+            else "; the figures are those of every cycle"
+        )
         yield f"the recording keeps one cycle in {run.keep_every:,}, so the plots may miss peaks{figures}"
     cycles = summary["duration_s"] * run.scenario.filter.rate_hz
     if not (run.worked_out and run.keep_every > 1) and 0 < timing["solutions"] < LEAST_SOLVED * cycles:
@@ -121,3 +156,5 @@ def cautions(run: Digest) -> Iterator[str]:
         yield f"only {share} of the cycles have a solution, and errors are scored on those alone"
     if lost := summary.get("messages", {}).get("lost"):
         yield f"{count(lost, 'message')} never reached the recording"
+    if values := summary.get("assumptions", {}).get("receiver"):
+        yield f"these receiver values are assumptions, so put in your own: {words.assumed(values)}"

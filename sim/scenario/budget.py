@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from protocols.settings import Duration, Settings
+from sim.words import MEASURES
 
 Limit = Annotated[float, Field(ge=0)] | None
 
@@ -13,7 +14,9 @@ class BudgetSettings(Settings):
     """Limits. A miss gives exit status 1, and so does a limit on something that the run could not measure."""
 
     settling: Duration = 0.0
-    """Leave the start of the run out of the limits on error, consistency, age and timing."""
+    """Leave the start of the run out of every limit but those on energy, time on and lost messages."""
+    unscored_allowance: Duration | None = None
+    """How much time a limit may leave unjudged. Left out: 5 % of the time that it covers, up to 1 min."""
     position_error_max_m: Limit = None
     """On the largest 3-D position error."""
     position_error_p99_m: Limit = None
@@ -33,11 +36,11 @@ class BudgetSettings(Settings):
     within_3sigma_min: Annotated[float, Field(ge=0, le=1)] | None = None
     """The least share of errors, axis by axis, within 3 sigma."""
     solution_fraction_min: Annotated[float, Field(ge=0, le=1)] | None = None
-    """The least share of the run with a solution; the limits on error see only that part."""
+    """The least share of the time after `settling` with a solution."""
     fix_age_max_s: Limit = None
     """On the age of a measurement when it is used."""
     latency_p99_us: Limit = None
-    """On the time from a fix leaving the emulator to its solution reaching the logger."""
+    """On the time from a fix leaving the emulator to its solution reaching the logger; see `cpu_slowdown`."""
     latency_max_us: Limit = None
     """On its largest value."""
     compute_p99_us: Limit = None
@@ -54,4 +57,4 @@ class BudgetSettings(Settings):
     """On the share of the run with the receiver on."""
 
     def limits(self) -> dict[str, float]:
-        return {key: limit for key, limit in self if key != "settling" and limit is not None}
+        return {key: limit for key, limit in self if key in MEASURES and limit is not None}

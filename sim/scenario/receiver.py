@@ -11,9 +11,10 @@ from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity
 from protocols.settings import Duration, FilePath, PositiveDuration, Settings, Vector
 from sim.scenario.acquisition import first_fix_s
-from sim.scenario.presets import PRESETS
+from sim.scenario.presets import FACTS, PRESETS, Sourced, Value
 
 MAX_LISTED = 100_000
+_OF_RANGES = ("clock_", "range_", "channels")
 
 Metres = Annotated[float, Field(ge=0, le=1e7)]
 Speed = Annotated[float, Field(ge=0, le=1e4)]
@@ -268,3 +269,18 @@ class StationSettings(Settings):
         if len(set(self.measures)) < len(self.measures):
             raise InputError("measures names a quantity twice: remove one")
         return self
+
+
+def assumed(settings: ReceiverSettings) -> dict[str, Value]:
+    """The values in use that no source backs: those that are still their preset's guess."""
+    preset = ReceiverSettings(preset=settings.preset)
+    facts = {key: getattr(preset, key) for key in ("acquiring_power_w", "tracking_power_w")} | FACTS[
+        preset.preset
+    ]
+    return {
+        key: fact
+        for key, fact in facts.items()
+        if not isinstance(fact, Sourced)
+        and getattr(settings, key) == getattr(preset, key)
+        and (settings.uses_geometry or not key.startswith(_OF_RANGES))
+    }

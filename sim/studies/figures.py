@@ -20,8 +20,12 @@ FIGURES = {
     **{name: f"consistency.{name}" for name in ("nees_position", "within_3sigma")},
 }
 """Each with its place in a summary."""
+COVERAGE = {f"whole_run_{name}": MEASURES[name] for name in ERRORS} | {
+    "scored_fraction": "coverage.scored_fraction"
+}
+"""What the errors leave out: the same with the settling time in, and the share of the run that they cover."""
 SOLVED = "solution_fraction"
-_SHARES = ("on_fraction", "within_3sigma", SOLVED)
+_SHARES = ("on_fraction", "within_3sigma", "scored_fraction", SOLVED)
 
 
 def interval(values: Sequence[float], most: float = math.inf) -> dict[str, float]:
@@ -44,6 +48,7 @@ def _figure(run: Summary, path: str) -> Any:
 def figures(runs: Sequence[Summary]) -> dict[str, dict[str, float]]:
     """Those that every run has: a mean over only the runs that found a solution would flatter."""
     columns = {name: [_figure(run, path) for run in runs] for name, path in FIGURES.items()}
+    columns |= {name: [look_up(run, path) for run in runs] for name, path in COVERAGE.items()}
     columns[SOLVED] = [run["timing"]["solutions"] / max(run["timing"]["cycles"], 1) for run in runs]
     return {
         name: interval(values, 1.0 if name in _SHARES else math.inf)

@@ -10,8 +10,7 @@ from navsvc.settings import FlightConfig, PolicySettings
 from protocols import gpstime
 from protocols.errors import InputError
 from sim.analysis import consistency
-from sim.analysis.scoring import Accuracy
-from sim.analysis.summary import Summary, plain, summarise
+from sim.analysis.summary import Summary, summarise
 from sim.harness.run import simulate_scenario
 from sim.receiver.bench import Truth
 from sim.scenario import Scenario
@@ -83,8 +82,4 @@ def unpacked(truth: bytes) -> Truth:
 def fly(scenario: Scenario, truth: bytes) -> Flown:
     began_s = time.monotonic()
     data = simulate_scenario(scenario, unpacked(truth) if truth else None)
-    summary = summarise(data, time.monotonic() - began_s)
-    if scenario.budget.settling:  # the errors that the budget judges, where a summary's own include the start
-        figures = Accuracy(data.settled).figures()
-        summary["settled"] = plain({key: figures[key] for key in ("position_error_m", "velocity_error_mps")})
-    return summary, consistency.sample(data)
+    return summarise(data, time.monotonic() - began_s), consistency.sample(data)

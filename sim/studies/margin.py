@@ -2,8 +2,8 @@
 
 A few seeds that pass say little about the next one, or about another orbit. So a trial must also show:
 
-- a solution from the end of its first window, or of `budget.settling`, to the end. A summary scores only
-  the cycles that have one, so a schedule that starts late would otherwise look good;
+- a solution from the end of its first window, or of `budget.settling`, to the end. The budget counts only
+  from the first measurement, so a schedule that starts late would otherwise look good;
 - measured errors that stay within the limits when multiplied by `HEADROOM`;
 - the filter's own position sigma within them too: `SIGMAS` times over for the maximum and the 99th
   percentile, and more for the maximum if several outages come near it. That sigma is the root of the
@@ -103,10 +103,12 @@ def trial(scenario: Scenario, truth: bytes, span_s: float, horizon_s: float) -> 
     loads = _loads(data, bench, start_ns + round(horizon_s * SECOND))
     figures, missed = {}, []
     if span_s >= horizon_s:
+        experiments = enumerate(scenario.schedule.experiments)
+        later = {f"experiment_{at}_error_max_m" for at, one in experiments if one.at + one.duration > span_s}
         summary = summarise(data)
         figures = {key: summary["power"][key] for key in ("on_fraction", "energy_wh")}
         for check in summary["budget"]["checks"]:
-            if is_error_limit(check["name"]):
+            if is_error_limit(check["name"]) and check["name"] not in later:
                 value = check["value"]
                 loads[check["name"]] = NO_SOLUTION if value is None else value / max(check["limit"], 1e-12)
                 figures |= {} if value is None else {check["name"]: value}

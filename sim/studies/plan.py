@@ -10,6 +10,7 @@ from typing import Any
 from navsvc.power import SIGMAS as CLOSED_LOOP_SIGMAS
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
+from sim.analysis import budget
 from sim.analysis.summary import Summary
 from sim.folders import PLAN, PLANNED, write_text
 from sim.scenario import Scenario
@@ -59,9 +60,9 @@ def _missed(runs: list[Summary]) -> list[str]:
 
 def _closed_loop_bound_m(scenario: Scenario) -> float | None:
     """The scenario's own bound; else the limit on peaks; else what keeps sigma under the one on averages."""
-    budget = scenario.budget
-    averages = (budget.position_error_rms_m, budget.position_error_mean_m)
-    bounds = [budget.position_error_max_m, budget.position_error_p99_m]
+    limits = scenario.budget
+    averages = (limits.position_error_rms_m, limits.position_error_mean_m)
+    bounds = [limits.position_error_max_m, limits.position_error_p99_m]
     bounds += [limit and CLOSED_LOOP_SIGMAS * limit for limit in averages]
     given = [min(max(bound, 1e-3), 1e7) for bound in bounds if bound]
     return scenario.schedule.error_bound_m or min(given, default=None)
@@ -77,6 +78,9 @@ class _Planner:
             raise InputError(
                 "budget.settling leaves nothing of the run to judge: shorten it, or raise duration"
             )
+        for at, one in enumerate(scenario.schedule.experiments):
+            if one.at + one.duration > duration_s:
+                raise InputError(f"schedule.experiments[{at}] ends after the run: move it, or raise duration")
         flights.load_kernels(closed_loop=True)
         self._search = Search(scenario, self._truth, duration_s, pool, partial(self._count, "searching"))
 
@@ -95,6 +99,7 @@ class _Planner:
             "runs_within_budget": sum(run["budget"]["passed"] for run in runs),
             "missed": _missed(runs),
             "figures": figures.figures(runs),
+            "worst": budget.worst({"runs": runs, "seeds": seeds}),
             "runs": runs,
         }
 
@@ -108,6 +113,8 @@ class _Planner:
         After a miss the search learns the seeds that missed and widens its margin, and other seeds confirm.
         """
         search, hint = self._search, "loosen it, or leave out the first fixes with budget.settling"
+        if any(fault.process for fault in self._scenario.faults):
+            hint += ", or allow for the [[faults]] with budget.unscored_allowance"
         if missed := search.always_on_misses():
             if "solution" in missed:
                 return [], "there is no solution even with the receiver always on: raise duration"

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from protocols.errors import InputError
-from sim.analysis import consistency
+from sim.analysis import budget, consistency
 from sim.folders import SWEEP, TABLE, write_text
 from sim.formats.export import text_cell
 from sim.receiver.bench import truth_key
@@ -134,6 +134,7 @@ def _describe(case: Case, results: list[Flown | Failure]) -> tuple[Result, dict[
         "seeds": list(flown),
         "runs": runs,
         "figures": figures.figures(runs),
+        "worst": budget.worst({"runs": runs, "seeds": list(flown)}),
         "limits": case.scenario.budget.limits() if case.scenario else {},
         "runs_within_budget": sum(run["budget"]["passed"] for run in runs),
     }
@@ -204,7 +205,10 @@ def to_csv(result: Result) -> str:
         for name in (*figures.FIGURES, figures.SOLVED):
             row |= {name + suffix: case["figures"].get(name, {}).get(part) for part, suffix in parts.items()}
         row |= {"verdict": tests.get("verdict"), "mending_scale": tests.get("process_noise_scale")}
-        rows.append(row | {"error": case.get("error"), "format_version": FORMAT_VERSION})
+        row |= {"error": case.get("error"), "format_version": FORMAT_VERSION}
+        for name in figures.COVERAGE:
+            row |= {name + suffix: case["figures"].get(name, {}).get(part) for part, suffix in parts.items()}
+        rows.append(row)
     text = io.StringIO()
     csv.writer(text).writerows([map(_cell, rows[0]), *(map(_cell, row.values()) for row in rows)])
     return text.getvalue()

@@ -1,0 +1,56 @@
+"""A summary's warnings: what a reader must know that no figure says."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from protocols.gpstime import DAY, SECOND
+from protocols.messages import VERDICTS
+from sim.analysis.budget import look_up
+from sim.analysis.run_data import RunData
+from sim.words import amount, count, printable, span
+
+NOTABLE_WAIT_S = 900.0
+_PASSED_ON = ("checkpoint", "allowance", "overdrawn")
+"""Events of the flight service that nobody should have to find in the recording."""
+
+
+def _navigation(data: RunData) -> Iterator[str]:
+    verdicts = data.innovations["verdict"]
+    grounded = int((verdicts == VERDICTS.index("not_in_orbit")).sum())
+    if grounded > len(verdicts) / 2:
+        yield f"{grounded} of {len(verdicts)} fixes are not in orbit: is the receiver on the ground?"
+        return
+    solved_ns = (
+        len(data.solutions) * data.keep_every + data.lost("/nav/solution") * (data.keep_every == 1)
+    ) * data.scenario.filter.period_ns
+    run_s = (data.end_ns - data.start_ns) / SECOND
+    if not solved_ns and not len(verdicts):
+        sent = data.first_measurement_ns is not None
+        yield f"{'no fix reached the filter' if sent else 'there was never a fix'}, so there is no solution"
+    elif not solved_ns:
+        yield "there is no solution: the filter needs two fixes that agree, or three without velocity"
+    elif (unsolved_s := run_s - solved_ns / SECOND) > min(NOTABLE_WAIT_S, max(run_s / 2, 60)):
+        yield f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out"
+    if len(verdicts) > 20 and data.used().mean() < 0.5:
+        yield "most measurements were refused: check their times, and the noise that the filter is told"
+
+
+def _energy(data: RunData, energy_wh: float | None) -> Iterator[str]:
+    if data.lost("/gps/receiver"):
+        yield "changes of the receiver's state never reached the recording, so its energy is unknown"
+    allowance_wh = data.scenario.schedule.energy_allowance_wh_per_day
+    days = max(math.ceil((data.end_ns - data.start_ns) / DAY), 1)
+    if allowance_wh is not None and energy_wh and energy_wh > allowance_wh * days:
+        spent = f"{amount(energy_wh, 'Wh')} in {span((data.end_ns - data.start_ns) / SECOND)}"
+        yield f"the receiver used {spent}, more than the allowance of {allowance_wh:g} Wh a day"
+
+
+def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
+    notes = [*_navigation(data), *_energy(data, look_up(figures, "power.energy_wh"))]
+    if lost := data.keep_every == 1 and data.lost("/nav/innovation"):
+        notes.append(
+            f"the verdicts on {count(lost, 'measurement')} were lost, so gaps in them may show as outages"
+        )
+    firsts = {event.name: event.text for event in reversed(data.events) if event.name in _PASSED_ON}
+    return notes + [printable(text) for text in reversed(firsts.values())]

@@ -1,0 +1,124 @@
+"""A run's timing figures, on the flight computer."""
+
+from typing import Any
+
+import numpy as np
+
+from navsvc.dynamics.arrays import Floats, Times
+from navsvc.load import SHED_ABOVE, filter_cost_us
+from navsvc.settings import MAX_DEGREE
+from sim.analysis.run_data import RunData
+from sim.analysis.scoring import Table, known
+
+
+def _spread(values: Floats) -> dict[str, Any] | None:
+    if not len(values):
+        return None
+    p50, p99 = np.percentile(values, [50, 99])
+    return {"p50": p50, "p99": p99, "max": values.max()}
+
+
+def since(table: Table, time_ns: int) -> Table:
+    return table[np.searchsorted(table["time_ns"], time_ns) :] if time_ns else table
+
+
+def compute_us(data: RunData, health: Table) -> Floats:
+    """Each cycle's compute time on the flight computer."""
+    total: Floats = health["read_ns"] + health["filter_ns"] + health["publish_ns"].astype(np.float64)
+    return total * data.scenario.service.cpu_slowdown / 1e3
+
+
+def _processor(data: RunData, health: Table, compute: Floats) -> dict[str, Any] | None:
+    """Headroom at the 99th percentile, and the highest degree at which that would stay clear of shedding."""
+    if not compute.any() or data.scenario.navigation:
+        return None
+    slowdown, period_us = data.scenario.service.cpu_slowdown, data.scenario.filter.period_ns / 1e3
+    stride = max(len(health) // 100_000, 1)
+    sample, spent = health[::stride], compute[::stride]
+    steps, updates = np.maximum(sample["steps"], 1), sample["updates"]
+    filtering = sample["filter_ns"] * slowdown / 1e3
+    scale = filtering / filter_cost_us(sample["gravity_degree"].astype(float), steps, updates)
+    low, high = -1, MAX_DEGREE + 1
+    while high - low > 1:
+        degree = (low + high) // 2
+        expected = np.percentile(spent - filtering + scale * filter_cost_us(degree, steps, updates), 99)
+        low, high = (degree, high) if expected <= SHED_ABOVE * period_us else (low, degree)
+    return {
+        "cpu_slowdown": slowdown,
+        "headroom": 1 - np.percentile(compute, 99) / period_us,
+        "highest_degree_that_fits": low if low >= 0 else None,
+        "lowest_degree_used": health["gravity_degree"].min(),
+    }
+
+
+def _misses(data: RunData, health: Table, after_ns: int) -> int:
+    """Those that the service counted, and the cycles before it joined or while it was down."""
+    counted, period_ns = int(health["misses"].sum()), data.scenario.filter.period_ns
+    if data.keep_every > 1:
+        return counted
+    edges_ns = max(data.start_ns, after_ns), data.end_ns
+    before, end = (-(-edge_ns // period_ns) for edge_ns in edges_ns)
+    absent = np.diff(health["time_ns"] // period_ns, prepend=before - 1, append=max(end, before)) - 1
+    unseen = int(np.maximum(absent[:-1] - health["misses"], 0).sum() + absent[-1])
+    return counted + max(unseen - data.lost("/nav/health"), 0)
+
+
+def _at(times_ns: Times, values: Floats, wanted_ns: Times) -> Floats:
+    """The first value at each wanted time, or NaN. The times are in order."""
+    if not len(times_ns):
+        return np.full(len(wanted_ns), np.nan)
+    at = np.minimum(np.searchsorted(times_ns, wanted_ns), len(times_ns) - 1)
+    return np.where(times_ns[at] == wanted_ns, values[at], np.nan)
+
+
+def latencies_us(data: RunData, after_ns: int = 0) -> dict[str, Floats]:
+    """The latencies that a flight would have, of each solution that used a new measurement.
+
+    To those measured are added the time that the flight computer needs more than this machine, and, away from
+    real time, the simulated time that the measurement waited for its cycle.
+    """
+    scenario, measured = data.scenario, since(data.latency_us, after_ns)
+    used = data.innovations[["time_ns", "age_s"]][data.used()]
+    cycles_ns = data.cycles_of(used)
+    order = np.lexsort((used["age_s"], cycles_ns))
+    age_us = 1e6 * _at(cycles_ns[order], used["age_s"][order].astype(float), measured["time_ns"])
+    compute, jitter_us = (
+        _at(data.health["time_ns"], values, measured["time_ns"])
+        for values in (compute_us(data, data.health), data.health["jitter_ns"] / 1e3)
+    )
+    leaving_us = 0.0 if scenario.log else 1e6 * scenario.receiver.latency
+    extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / data.speed if data.speed else 1)
+    if (slowdown := scenario.service.cpu_slowdown) != 1:
+        extra_us += compute * (1 - 1 / slowdown)
+    to_logger, to_solution = (np.maximum(measured[key] + extra_us, 0) for key in ("value", "to_solution"))
+    whole = age_us + jitter_us + compute + np.nan_to_num(measured["value"] - measured["to_solution"])
+    return {
+        "latency_us": known(to_logger),
+        "latency_to_solution_us": known(to_solution),
+        "latency_from_measurement_us": known(np.where(np.isnan(whole), to_logger + leaving_us, whole)),
+    }
+
+
+def timing(data: RunData, after_ns: int) -> dict[str, Any]:
+    health, ages_s = (
+        since(data.health, after_ns),
+        since(data.innovations[["time_ns", "age_s"]][data.used()], after_ns),
+    )
+    compute = compute_us(data, health)
+    due = (data.end_ns - max(data.start_ns, after_ns)) / data.scenario.filter.period_ns / data.keep_every
+    return {
+        "cycles": len(health) or len(since(data.solutions, after_ns)),
+        "speed": data.speed or None,
+        "solutions": len(since(data.solutions, after_ns)),
+        "solution_fraction": min(len(since(data.solutions, after_ns)) / due, 1.0) if due > 0 else None,
+        "deadline_misses": _misses(data, health, after_ns) if len(data.health) else None,
+        "compute_us": _spread(compute) if compute.any() else None,
+        **{name: _spread(values) for name, values in latencies_us(data, after_ns).items()},
+        "jitter_us": _spread(health["jitter_ns"] / 1e3) if health["jitter_ns"].any() else None,
+        "fix_age_s": _spread(ages_s["age_s"]),
+        "serial_delay_s": _spread(since(data.serial_delay_s, after_ns)["value"]),
+        "most_work": {
+            key: health[key].max() for key in ("messages", "steps", "updates", "backlog") if len(health)
+        },
+        "processor": _processor(data, health, compute),
+    }
