@@ -43,6 +43,7 @@ EVENTS: dict[str, tuple[Literal["info", "warning", "error"], str]] = {
     "resumed": ("info", "resumed from the checkpoint of {}"),
     "checkpoint": ("error", "{}"),
     "allowance": ("warning", "the energy allowance keeps the receiver off, so the error may pass its bound"),
+    "overdrawn": ("warning", "the receiver's allowance of {:g} Wh a day cannot be kept: {} {:.3g} Wh"),
 }
 
 

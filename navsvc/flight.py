@@ -96,14 +96,14 @@ class Flight:
         elif skipped > 0:
             self.misses += skipped
             self.events.report("skipped", time_ns, skipped)
-        heard = self._read_inbox(time_ns) if inbox.read or inbox.messages or inbox.commands else False
+        measured_ns = self._read_inbox(time_ns) if inbox.read or inbox.messages or inbox.commands else None
         read_ns = perf_counter_ns()
         if navigator.step(time_ns) != before:
             self.events.report("mode", time_ns, before, navigator.mode)
         if navigator.judged or navigator.losses:
             self._report_verdicts(time_ns)
         if self.policy:
-            self.power = self.policy.decide(time_ns, heard)
+            self.power = self.policy.decide(time_ns, measured_ns is not None, measured_ns)
         self._phases_ns = began_ns, read_ns, perf_counter_ns()
 
     def _begin(self, time_ns: int) -> None:
@@ -115,16 +115,15 @@ class Flight:
             content = checkpoint.unpack(self._resume_from)
             self.navigator.restore(content["navigator"], time_ns)
             if self.policy and content["policy"]:
-                start_ns, spent_wh = content["policy"]
-                self.policy.account.start_ns, self.policy.account.spent_wh = int(start_ns), float(spent_wh)
+                self.policy.restore(content["policy"], time_ns)
             self.events.report("resumed", time_ns, gpstime.iso(content["navigator"]["time_ns"]))
         except (ValueError, KeyError, TypeError, IndexError, OverflowError) as error:
             reason = error if isinstance(error, InputError) else "it is damaged"
             self.events.report("checkpoint", time_ns, f"starting without the checkpoint: {reason}")
 
-    def _read_inbox(self, time_ns: int) -> bool:
-        """True if the receiver was heard from."""
-        heard = False
+    def _read_inbox(self, time_ns: int) -> int | None:
+        """The time of the receiver's latest measurement, if it was heard from."""
+        measured_ns = None
         for item in self._inbox.take():
             try:
                 message: Any = codec.decode(item) if isinstance(item, bytes) else item
@@ -134,12 +133,15 @@ class Flight:
             kind = message.type
             if kind in ("fix", "tracking") or (kind == "ranges" and self.config.data_sheet.pseudoranges):
                 self.navigator.submit(message)
-                heard |= kind != "tracking"
+                if kind != "tracking":
+                    measured_ns = max(measured_ns or 0, message.time_ns)
             elif kind == "command":
                 self._replies.append(self.navigator.command(message, time_ns))
+                if self.policy:
+                    self.policy.reconsider()
             else:
                 self.drop("unexpected", f"this flight service takes no {kind} message")
-        return heard
+        return measured_ns
 
     def _report_verdicts(self, time_ns: int) -> None:
         for verdict in self.navigator.verdicts():
@@ -215,8 +217,7 @@ class Flight:
         if not due or not (saved := self.navigator.save()):
             return None
         self._checkpoint_ns = now_ns
-        policy = self.policy and (self.policy.start_ns, self.policy.spent_wh)
-        return checkpoint.pack({"navigator": saved, "policy": policy})
+        return checkpoint.pack({"navigator": saved, "policy": self.policy and self.policy.save()})
 
 
 def warm_up(config: FlightConfig, time_ns: int) -> None:

@@ -8,10 +8,10 @@ NAVSIM_PLAIN_JIT=1 compiles with plain njit, as does a numba that pipeline.py ha
 NAVSIM_BOUNDS_CHECK=1 makes an index beyond its array an IndexError, in lanes too.
 """
 
+import atexit
 import hashlib
 import os
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -20,6 +20,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import structlog
+
+from navsvc import kernel_cache
 
 CACHE_VARIABLE = "NAVSIM_CACHE"
 BOUNDS_CHECK = os.environ.get("NAVSIM_BOUNDS_CHECK") == "1"
@@ -43,20 +45,19 @@ def cache_folder() -> Path:
     for source in [*sorted(package.rglob("*.py")), *sorted(package.with_name("protocols").glob("*.py"))]:
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
-    try:
-        root = Path(os.environ.get(CACHE_VARIABLE) or Path(home).expanduser() / "navsim")
-        folder = root / digest.hexdigest()[:16]
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        os.environ[CACHE_VARIABLE] = tempfile.mkdtemp(prefix="navsim-")
-        return cache_folder.__wrapped__()
+    root = os.path.expanduser(os.environ.get(CACHE_VARIABLE) or f"{home}/navsim")  # noqa: PTH111
+    folder = Path(root) / digest.hexdigest()[:16]
+    if root.startswith("~") or not kernel_cache.is_writable(folder):  # the first, if there is no home
+        folder = kernel_cache.stand_in(folder)
+        os.environ[CACHE_VARIABLE] = str(folder.parent)
+    kernel_cache.heal(folder)
+    atexit.register(kernel_cache.heal, folder)
     return folder
 
 
 def is_compiled() -> bool:
     """Whether the navigator's cycle, which takes most of the compiling, is in the cache."""
-    return any(cache_folder().rglob("cycle.cycle-*.nbc"))
+    return all(any(cache_folder().rglob(f"cycle.cycle-*.{kind}")) for kind in ("nbc", "nbi"))
 
 
 def announce_compiling() -> None:

@@ -3,14 +3,13 @@
 While the receiver is off, a forecast of the covariance runs ahead of the present by the time that the
 receiver may need for a first fix; when it passes the bound, the receiver goes on. It stays on for a
 least time of tracking, and then until a fresh forecast shows a useful time off.
-
-An allowance is paid out evenly, and a window begins only when there is credit to finish it: a search that
-is cut short yields nothing. Without an orbit nothing else is of use, so the first search may draw on the
-whole of the first day's. At no time has more been spent than the allowance for the days flown, or for one.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
+from navsvc.energy import EnergyAccount, Timetable
 from navsvc.estimation.cycle import FORECAST_STEP_NS
 from navsvc.events import Events
 from navsvc.navigator import Navigator
@@ -27,35 +26,6 @@ REPEAT_NS = 60 * SECOND
 """In case a command is lost, it is repeated at doubling intervals from a second up to this."""
 LEAST_ON_S = 10.0
 LEAST_FIXES = 5
-FIRST_ADVANCE = 0.1
-"""Share of what the first search leaves of the first day's allowance that may be spent at once."""
-
-
-class EnergyAccount:
-    """What the receiver has used, and what the allowance lets it use."""
-
-    def __init__(self, allowance_wh: float | None, sheet: DataSheet) -> None:
-        self._allowance_wh, self._off_w = allowance_wh, sheet.off_power_w
-        self._on_w = max(sheet.acquiring_power_w, sheet.tracking_power_w)
-        self.spent_wh = 0.0
-        self.start_ns = -1
-        self.first_orbit_wh: float | None = None
-        """What had been spent when there first was an orbit."""
-
-    def charge(self, elapsed_ns: int, on_ns: int) -> None:
-        self.spent_wh += self._off_w * elapsed_ns / HOUR
-        self.spent_wh += max(self._on_w - self._off_w, 0) * on_ns / HOUR
-
-    def affords(self, span_ns: int, now_ns: int) -> bool:
-        allowance_wh, days = self._allowance_wh, (now_ns - self.start_ns) / DAY
-        assert allowance_wh is not None
-        advance_wh = allowance_wh
-        if self.first_orbit_wh is not None:
-            advance_wh = self.first_orbit_wh + FIRST_ADVANCE * (allowance_wh - self.first_orbit_wh)
-        paid_wh = max(allowance_wh * days, advance_wh + (allowance_wh - advance_wh) * min(days, 1))
-        # What the rest of the first day costs with the receiver off is already spoken for.
-        idle_wh = self._off_w * 24 * max(1 - days, 0) * (advance_wh / (allowance_wh or 1))
-        return self.spent_wh + idle_wh + self._on_w * span_ns / HOUR <= paid_wh
 
 
 class Forecast:
@@ -84,15 +54,32 @@ class PowerPolicy:
     def __init__(
         self, settings: PolicySettings, sheet: DataSheet, navigator: Navigator, events: Events
     ) -> None:
-        self.account = EnergyAccount(settings.energy_allowance_wh_per_day, sheet)
+        self._timetable = Timetable(settings.scheduled)
+        self.account = EnergyAccount(settings.energy_allowance_wh_per_day, sheet, self._timetable)
         self._settings, self._sheet, self._navigator, self._events = settings, sheet, navigator, events
         self._forecast, self._outdated = Forecast(navigator, settings.error_bound_m), False
         self.on = True
         self._last_ns = self._switched_ns = self._charged_ns = self._repeat_ns = 0
         self._tracked_ns = self._retry_ns = self._wasted_ns = 0
+        self._heard_ns = self._powered_ns = self._day_ns = 0
 
     spent_wh = property(lambda self: self.account.spent_wh)
     start_ns = property(lambda self: self.account.start_ns)
+
+    def save(self) -> list[Any]:
+        return [self.start_ns, self.spent_wh, self.on, self._last_ns]
+
+    def restore(self, saved: Sequence[Any], now_ns: int) -> None:
+        """Resume from `save`. While the service was down, the receiver stayed as it had been told."""
+        start_ns, spent_wh, on, saved_ns = [*saved, False, now_ns][:4]  # release 0.1 saved two
+        account, down_ns = self.account, max(now_ns - int(saved_ns), 0)
+        account.start_ns, account.spent_wh = int(start_ns), float(spent_wh)
+        on_ns = down_ns if on else self._timetable.on_ns(now_ns - down_ns, now_ns)
+        account.charge(down_ns, on_ns, account.most_w)
+
+    def reconsider(self) -> None:
+        """Forget the forecast, as a command has changed the estimate or what lies ahead of it."""
+        self._forecast.begun = False
 
     def _lead_ns(self, off_ns: float) -> int:
         table = self._sheet.acquisition
@@ -136,26 +123,69 @@ class PowerPolicy:
         window_ns = max(self._lead_ns(math.inf) + self._least_on_ns(), 2 * self._wasted_ns)
         return self.account.affords((elapsed_ns if self.on else window_ns) + MARGIN_NS, now_ns)
 
-    def decide(self, now_ns: int, heard: bool) -> Power | None:
-        """The command to send after a cycle, if any. `heard` says that the receiver sent something in it."""
+    def _power_w(self, now_ns: int, elapsed_ns: int) -> float:
+        """Of a receiver that is on. A silence that is too long for a search may hide either state."""
+        sheet = self._sheet
+        if self._heard_ns >= self._powered_ns:
+            recent = now_ns - self._heard_ns <= ns(1 / sheet.rate_hz) and elapsed_ns <= LEAST_OFF_NS
+            return sheet.tracking_power_w if recent else self.account.most_w
+        searching = now_ns - self._powered_ns <= self._lead_ns(math.inf)
+        return sheet.acquiring_power_w if searching else self.account.most_w
+
+    def _charge(self, now_ns: int, elapsed_ns: int, measured_ns: int | None) -> bool:
+        """True if a measurement shows that the receiver is on when nothing should have it on."""
+        account, timetable = self.account, self._timetable
+        on_ns = elapsed_ns if self.on else timetable.on_ns(now_ns - elapsed_ns, now_ns)
+        account.charge(elapsed_ns, on_ns, self._power_w(now_ns, elapsed_ns) if on_ns else 0.0)
+        self._powered_ns = self._powered_ns if on_ns else now_ns + 1
+        if measured_ns is None:
+            return False
+        self._heard_ns, measured_ns = now_ns, min(measured_ns, now_ns)
+        if self.on or measured_ns <= self._charged_ns or timetable.on_ns(measured_ns, measured_ns + 1):
+            return False
+        # The command was lost, so it has been on all along.
+        unseen_ns = measured_ns - self._charged_ns - timetable.on_ns(self._charged_ns, measured_ns)
+        account.charge(0, unseen_ns, account.most_w)
+        self._charged_ns = measured_ns
+        return True
+
+    def _check_day(self, now_ns: int) -> None:
+        allowance_wh, day_ns = (
+            self._settings.energy_allowance_wh_per_day,
+            now_ns - (now_ns - self.start_ns) % DAY,
+        )
+        self._day_ns = day_ns + DAY
+        if allowance_wh is not None and (least_wh := self.account.least_wh(day_ns)) > allowance_wh:
+            cause = (
+                "the experiments alone take"
+                if self._timetable.on_ns(day_ns, day_ns + DAY)
+                else "even off, it takes"
+            )
+            self._events.report("overdrawn", now_ns, allowance_wh, cause, least_wh)
+
+    def decide(self, now_ns: int, heard: bool, measured_ns: int | None = None) -> Power | None:
+        """The command to send after a cycle, if any.
+
+        `heard` says that the receiver sent something in it, and `measured_ns` when it measured that.
+        """
         if not self._last_ns:
-            self._last_ns = self._switched_ns = self._charged_ns = now_ns
+            self._last_ns = self._switched_ns = self._charged_ns = self._powered_ns = now_ns
             self.account.start_ns = now_ns if self.account.start_ns < 0 else self.account.start_ns
-        elapsed_ns, self._last_ns, on_ns = now_ns - self._last_ns, now_ns, 0
-        if self.on or heard:  # one that is heard after it was told to go off has been on all along
-            on_ns, self._charged_ns = now_ns - self._charged_ns, now_ns
-        self.account.charge(elapsed_ns, on_ns)
+        if now_ns >= self._day_ns:
+            self._check_day(now_ns)
+        elapsed_ns, self._last_ns = now_ns - self._last_ns, now_ns
+        disobeyed = self._charge(now_ns, elapsed_ns, (measured_ns or now_ns) if heard else None)
         if heard:
             self._tracked_ns += max(ns(1 / self._sheet.rate_hz), elapsed_ns)
             if self.account.first_orbit_wh is None and self._navigator.has_solution:
-                self.account.first_orbit_wh = self.account.spent_wh
+                self.account.first_orbit_wh = self.account.own_wh(now_ns)
         wanted = self._wants_on(now_ns)
         if wanted and not self._has_credit(now_ns, elapsed_ns):
             self._events.report("allowance", now_ns)
             wanted = False
         if wanted != self.on:
             self._switch(wanted, now_ns)
-        elif now_ns < self._repeat_ns and (self.on or not heard):
+        elif now_ns < self._repeat_ns and not disobeyed:
             return None
         self._repeat_ns = now_ns + min(max(now_ns - self._switched_ns, SECOND), REPEAT_NS)
         return Power(time_ns=now_ns, on=wanted, aided=self._settings.aided and self._navigator.has_solution)

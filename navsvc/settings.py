@@ -9,6 +9,7 @@ from protocols.errors import InputError
 from protocols.settings import Duration, FilePath, Instant, PositiveDuration, Settings
 
 MAX_DEGREE = 120
+MAX_SCHEDULED = 500
 MAX_MESSAGES = 1024
 MAX_UPDATES = 128
 
@@ -208,6 +209,8 @@ class PolicySettings(Settings):
     energy_allowance_wh_per_day: Amount | None = None
     min_on: Duration | None = None
     aided: bool = True
+    scheduled: Annotated[list[tuple[Instant, Instant]], Field(max_length=MAX_SCHEDULED)] = []
+    """From when to when the receiver is on whatever the policy commands, as for an experiment."""
 
 
 class FlightConfig(Settings):

@@ -95,7 +95,7 @@ def latencies_us(data: RunData, after_ns: int = 0) -> dict[str, Floats]:
     return {
         "latency_us": known(to_logger),
         "latency_to_solution_us": known(to_solution),
-        "latency_from_measurement_us": known(np.where(np.isnan(whole), to_logger + leaving_us, whole)),
+        "latency_from_measurement_us": known(np.fmax(whole, to_logger + leaving_us)),
     }
 
 

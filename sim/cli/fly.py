@@ -1,12 +1,12 @@
 """Commands that fly: run, filter and replay."""
 
 import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from protocols.errors import ProcessError
 from sim.cli import common
 from sim.cli.common import (
     AllowRemote,
@@ -26,6 +26,7 @@ from sim.cli.common import (
     Verbose,
 )
 from sim.folders import REPORT, default_folder
+from sim.folders.claims import Reserved, check_output
 
 if TYPE_CHECKING:
     from sim.harness.run import RunOptions
@@ -47,6 +48,26 @@ def present(summary: dict[str, Any], as_json: bool, junit: Path | None) -> None:
         write_junit(junit, summary)
 
 
+@contextlib.contextmanager
+def _errors_to(junit: Path | None, folder: Path | None, given: list[Path | str | None]) -> Iterator[None]:
+    """Whatever ends a command early is an error in its JUnit file, so that no earlier pass stays there."""
+    if not junit:
+        yield
+        return
+    from sim.analysis.budget import write_junit
+    from sim.scenario.file import inputs
+
+    check_output("--junit", junit, folder, {path for name in given if name for path in inputs(name, [])})
+    try:
+        yield
+    except (typer.Exit, Reserved):
+        raise
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            write_junit(junit, getattr(error, "summary", {}), str(error) or type(error).__name__)
+        raise
+
+
 def _fly(
     scenario: "Scenario",
     name: str,
@@ -58,6 +79,8 @@ def _fly(
     from sim.cli.progress import display
     from sim.harness.run import RunFailed, run
 
+    if junit:
+        check_output("--junit", junit, out, scenario.files())
     folder = out or default_folder(name)
     try:
         with display(name, paced=bool(options.speed)) as options.on_status:
@@ -101,11 +124,12 @@ def run(
     from protocols.links import Security
     from sim.harness.run import RunOptions
 
-    loaded = common.scenario_from(scenario, sets, duration, seed)
-    options = RunOptions(
-        common.speed_from(speed, loaded), in_process, force, report, Security(keys, allow_remote)
-    )
-    _fly(loaded, scenario, out, options, as_json, junit)
+    with _errors_to(junit, out, [scenario]):
+        loaded = common.scenario_from(scenario, sets, duration, seed)
+        options = RunOptions(
+            common.speed_from(speed, loaded), in_process, force, report, Security(keys, allow_remote)
+        )
+        _fly(loaded, scenario, out, options, as_json, junit)
 
 
 @app.command("filter")
@@ -152,31 +176,37 @@ def filter_log(
         "log.ephemeris": ephemeris,
         "duration": duration,
     }
-    changes = {key: value for key, value in given.items() if value} | parse_overrides(sets or ())
-    # A scenario's span and burns are those of its simulated orbit, not of this log.
-    loaded = (
-        load_scenario(scenario, dict.fromkeys(("orbit.start", "duration", "burns")) | changes)
-        if scenario
-        else build({}, changes, "--set", Path())
-    )
-    _fly(loaded, log.name, out, RunOptions(force=force, report=report), as_json, junit)
+    with _errors_to(junit, out, [scenario, log, truth, tle, *(ephemeris or ())]):
+        changes = {key: value for key, value in given.items() if value} | parse_overrides(sets or ())
+        # A scenario's span and burns are those of its simulated orbit, not of this log.
+        loaded = (
+            load_scenario(scenario, dict.fromkeys(("orbit.start", "duration", "burns")) | changes)
+            if scenario
+            else build({}, changes, "--set", Path())
+        )
+        _fly(loaded, log.name, out, RunOptions(force=force, report=report), as_json, junit)
 
 
 @app.command()
 def replay(folder: RunFolder, sets: Sets = None, as_json: AsJson = False, junit: Junit = None) -> None:
     """Feed a run's recorded inputs through the navigator again: the same bits, or other tuning with --set."""
     common.start()
+    from sim.ground import recording
     from sim.harness.replay import replay
+    from sim.harness.run import RunFailed
 
-    summary = replay(folder, sets or ())
-    present(summary, as_json, junit)
-    outcome = summary["replay"]
-    if not (outcome["identical"] or outcome["retuned"]):
-        lost = outcome["flight_messages_lost"]
-        cause = (
-            f"{lost} of the flight service's messages were never recorded"
-            if lost
-            else "it was recorded by another navsim version or processor, or over a faulty telemetry link"
-        )
-        raise ProcessError(f"the replay differs from the recording: {cause}")
+    with _errors_to(junit, folder, []):
+        if junit:
+            check_output("--junit", junit, folder, recording.inputs(folder))
+        summary = replay(folder, sets or ())
+        present(summary, as_json, junit)
+        outcome = summary["replay"]
+        if not (outcome["identical"] or outcome["retuned"]):
+            lost = outcome["flight_messages_lost"]
+            cause = (
+                f"{lost} of the flight service's messages were never recorded"
+                if lost
+                else "it was recorded by another navsim version or processor, or over a faulty telemetry link"
+            )
+            raise RunFailed(f"the replay differs from the recording: {cause}", summary)
     raise typer.Exit(0 if summary["budget"]["passed"] else 1)

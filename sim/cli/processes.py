@@ -23,7 +23,7 @@ from sim.cli.common import (
     Speed,
     Verbose,
 )
-from sim.folders import SCENARIO, default_folder
+from sim.folders import ENDED, SCENARIO, default_folder
 
 app = typer.Typer()
 Bind = Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")]
@@ -96,9 +96,10 @@ def ground(
     security = links.Security(keys, allow_remote)
     links.check_bind(bind, security)
     if state and out:
-        GroundProcess(
-            bind, out, common.scenario_from(str(out / SCENARIO), None), security, state / "ground.ledger"
-        ).run()
+        given = common.scenario_from(str(state / SCENARIO), None)
+        (process := GroundProcess(bind, out, given, security, state / "ground.ledger")).run()
+        if process.saw_the_end:
+            (state / ENDED).touch()
         return
     from sim.cli.fly import present
     from sim.harness.run import RunOptions, run_logger

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from protocols import gpstime
+from protocols.drafts import replacing
 from protocols.errors import InputError
 from protocols.messages import Fix, Message, Solution, Truth
 from protocols.receivers.stream import encode_fix
-from sim.folders import replacing
 from sim.formats import columns
 from sim.formats.orbit_writers import write_oem, write_sp3
 

@@ -1,6 +1,5 @@
 """`navsim export`: one stream of a recording, as a file for another tool."""
 
-import json
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -11,7 +10,7 @@ from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES, Message
 from protocols.outbox import STREAMS
 from protocols.receivers.stream import PROTOCOLS
-from sim.folders import RECORDING, SCENARIO, SUMMARY
+from sim.folders.claims import check_output
 from sim.formats.export import WRITERS, write
 from sim.ground import recording
 
@@ -27,14 +26,6 @@ def messages(folder: Path, model: type[M]) -> Iterator[M]:
             yield message
 
 
-def _belongs_to_run(path: Path, folder: Path) -> bool:
-    scenario = folder / SCENARIO
-    if path in (scenario, folder / RECORDING, folder / SUMMARY):
-        return True
-    quoted = json.dumps(str(path), ensure_ascii=False)  # as TOML writes it too
-    return path.exists() and scenario.exists() and quoted in scenario.read_text(encoding="utf-8")
-
-
 def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
     """Write one stream of a run. By default that is the solution, or for a receiver's format the fixes."""
     if form not in FORMATS:
@@ -42,10 +33,9 @@ def export(folder: Path, form: str, path: Path, stream: str | None = None) -> in
     own = "fix" if form in PROTOCOLS else "solution"
     if stream not in (None, *(STREAMS if form == "csv" else (own,))):
         raise InputError(f"--stream {stream}: {form} can hold {', '.join(STREAMS) if form == 'csv' else own}")
-    if path.is_dir():
-        raise InputError(f"--to {path} is a folder: name a file in it")
-    if _belongs_to_run(path.resolve(), folder.resolve()):
-        raise InputError(f"--to {path} is part of the run, or one of its inputs: choose another file")
+    check_output("--to", path, folder, recording.inputs(folder))
+    if path.exists() and not path.is_file():
+        raise InputError(f"--to {path} is a device or a pipe: name a file")
     found = messages(folder, MESSAGE_TYPES[stream or own])
     first = next(found, None)
     if first is None:

@@ -13,7 +13,8 @@ from protocols import codec, links
 from protocols.address import GROUND_ADDRESS
 from protocols.errors import InputError, ProcessError
 from protocols.messages import Ack, Command, Hello, Message, Status
-from sim.folders import ADDRESS, STATE, SUMMARY
+from sim.folders import ADDRESS, SUMMARY
+from sim.folders.owned import state_folder
 
 ANSWER_S = 30.0
 ASK_EVERY_S = 0.25
@@ -69,7 +70,7 @@ def logger_address(bench: str) -> str:
     if "://" in bench:
         return bench
     try:
-        return (Path(bench) / STATE / ADDRESS).read_text()
+        return (state_folder(Path(bench)) / ADDRESS).read_text()
     except OSError:
         raise InputError(
             f"no run is in progress in {bench}: give its folder, or an address like {GROUND_ADDRESS}"
@@ -87,7 +88,7 @@ def _listens(address: str) -> bool:
 
 
 def _is_launched(bench: str) -> bool:
-    return "://" not in bench and (Path(bench) / STATE).exists() and not (Path(bench) / SUMMARY).exists()
+    return "://" not in bench and state_folder(Path(bench)).exists() and not (Path(bench) / SUMMARY).exists()
 
 
 def statuses(bench: str, address: str, security: links.Security) -> Iterator[Status]:

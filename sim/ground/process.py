@@ -45,6 +45,10 @@ class GroundProcess:
         self._operators: OrderedDict[int, bytes] = OrderedDict()
         structlog.get_logger().info("listening", address=address)
 
+    @property
+    def saw_the_end(self) -> bool:
+        return "gps" in self._logger.left
+
     def run(self) -> float | None:
         """Returns the seconds from the first message to the end."""
         try:

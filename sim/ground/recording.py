@@ -6,9 +6,11 @@ A logger that is restarted writes a further part beside the first; `rewrite` joi
 import contextlib
 import heapq
 import json
+import secrets
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,10 +20,13 @@ from mcap.exceptions import McapError
 from mcap.stream_reader import StreamReader, get_chunk_data_stream
 from zstandard import ZstdError
 
+from protocols.drafts import replacing
 from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES
-from sim.folders import RECORDING, SUMMARY, replacing
-from sim.ground.mcap_writer import MAGIC, McapWriter
+from sim.folders import RECORDING, SUMMARY
+from sim.folders.owned import PART, is_closed, owner, part_id, parts
+from sim.ground.mcap_writer import McapWriter
+from sim.scenario.file import from_toml
 
 FORMAT_VERSION = 1
 REORDER_WINDOW = 20_000
@@ -51,11 +56,12 @@ def _schema(kind: str) -> bytes:
 
 class RecordingWriter:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, further = path, PART.fullmatch(path.name)
+        own = f"{part_id(path.with_name(RECORDING))}.{further[1]}" if further else secrets.token_hex(8)
         self._writer = McapWriter(path)
         self._channels: dict[tuple[str, str], int] = {}
         self.note, self.flush, self.close = self._writer.add_metadata, self._writer.flush, self._writer.close
-        self.note("navsim", {"format_version": str(FORMAT_VERSION)})
+        self.note("navsim", {"format_version": str(FORMAT_VERSION), "part_id": own})
 
     def add(self, role: str, kind: str, seq: int, received_ns: int, time_ns: int, frame: bytes) -> None:
         channel = self._channels.get((role, kind))
@@ -65,23 +71,14 @@ class RecordingWriter:
         self._writer.add_message(channel, seq, received_ns, time_ns, frame)
 
 
-def parts(folder: Path) -> list[Path]:
-    found = [folder / RECORDING]
-    while found[-1].exists():
-        found.append(folder / f"recording.{len(found)}.mcap")
-    return found[:-1]
-
-
 def next_part(folder: Path) -> Path:
-    count = len(parts(folder))
-    return folder / (f"recording.{count}.mcap" if count else RECORDING)
+    paths = (folder / (f"recording.{at}.mcap" if at else RECORDING) for at in count())
+    return next(path for path in paths if not (path.exists() or path.is_symlink()))
 
 
 def is_whole(folder: Path) -> bool:
     """Whether the recording is one file that was closed."""
-    with (folder / RECORDING).open("rb") as file:
-        file.seek(max(file.seek(0, 2) - 8, 0))
-        return file.read() == MAGIC and len(parts(folder)) == 1
+    return is_closed(folder / RECORDING) and len(parts(folder)) == 1
 
 
 def _chunk_entries(chunk: records.Chunk, topics: dict[int, list[str]]) -> Iterator[Entry]:
@@ -141,6 +138,13 @@ def read(folder: Path) -> Iterator[Entry]:
         yield from _part_entries(path, path == found[0])
 
 
+def inputs(folder: Path) -> set[Path]:
+    """The files that the recorded scenario names."""
+    notes = (entry for entry in read(folder) if not entry.role and entry.kind == "scenario")
+    texts = [str(json.loads(note.frame).get("toml")) for note in islice(notes, 1)]
+    return from_toml(texts[0], f"the scenario in {folder / RECORDING}").files() if texts else set()
+
+
 def in_time_order(entries: Iterable[Entry]) -> Iterator[Entry]:
     """Undo what a faulty link has reordered, as far as `REORDER_WINDOW`.
 
@@ -187,7 +191,8 @@ def thin(folder: Path, keep_every: int, period_ns: int) -> None:
     """Keep one cycle in so many. Events, commands, changes of power and the run's summary all stay."""
     note = {"keep_every": str(keep_every)}
     with contextlib.suppress(OSError, ValueError):
-        note["summary"] = json.dumps(json.loads((folder / SUMMARY).read_bytes()))
+        if owner(folder / SUMMARY):
+            note["summary"] = json.dumps(json.loads((folder / SUMMARY).read_bytes()))
     rewrite(
         folder, lambda one: one.kind not in _THINNED or -(-one.time_ns // period_ns) % keep_every == 0, note
     )

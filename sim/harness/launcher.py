@@ -18,7 +18,9 @@ from protocols.gpstime import ns
 from protocols.messages import Status
 from protocols.outbox import Outbox
 from sim.faults import Timeline
-from sim.folders import ADDRESS, CHECKPOINT, STATE
+from sim.folders import ADDRESS, CHECKPOINT, ENDED, SCENARIO
+from sim.folders.claims import make_state_folder
+from sim.folders.owned import parts, state_folder
 from sim.ground import recording
 from sim.ground.operator import Operator
 from sim.harness.children import PYTHON, Child, Request, reserve_address
@@ -42,7 +44,7 @@ class Launcher:
 
     def __init__(self, scenario: Scenario, folder: Path, speed: float, security: links.Security) -> None:
         self._scenario, self._folder, self._speed, self._security = scenario, folder, speed, security
-        self._state = folder / STATE
+        self._state = state_folder(folder)
         self._stack = contextlib.ExitStack()
         self._children: dict[str, Child] = {}
         self._requests: queue.SimpleQueue[Request] = queue.SimpleQueue()
@@ -67,7 +69,8 @@ class Launcher:
             self._gps, self._ground = reserve_address(self._stack), reserve_address(self._stack)
         self.ground_address = re.sub(r"//(0\.0\.0\.0|\*):", "//127.0.0.1:", self._ground)
         """Where this machine reaches the logger."""
-        self._state.mkdir()
+        if not self._state.exists():
+            self._stack.callback(shutil.rmtree, make_state_folder(self._folder), ignore_errors=True)
         (self._state / ADDRESS).write_text(self.ground_address)
         return self
 
@@ -75,7 +78,6 @@ class Launcher:
         for child in self._children.values():
             child.kill()
         self._stack.close()
-        shutil.rmtree(self._state, ignore_errors=True)
 
     def _start(self, role: str, command: list[str], folder: Path | None = None) -> None:
         self._children[role] = Child(role, command, self._requests, folder)
@@ -124,6 +126,8 @@ class Launcher:
 
     def run(self, bench: Bench | None, go_on: Callable[[Status | None], bool]) -> None:
         """Fly until the end, or until `go_on` says no. There is no bench when a real receiver is used."""
+        resolved = to_toml(bench.scenario if bench else self._scenario)
+        (self._state / SCENARIO).write_text(resolved, encoding="utf-8")
         self._start_ours("ground", "--bind", self._ground, "--out", str(self._folder))
         if bench:
             (self._state / "bench.pickle").write_bytes(pickle.dumps(bench))
@@ -219,7 +223,9 @@ class Launcher:
     def _is_ending(self, child: Child) -> bool:
         """Whether a child that has exited cleanly did so because the emulator is finishing."""
         gps = self._children.get("gps")
-        return not gps or gps.wait(GOODBYE_S if child.role == "ground" and not gps.running else 2.0)
+        if not gps or (self._state / ENDED).exists():
+            return True
+        return gps.wait(GOODBYE_S if child.role == "ground" and not gps.running else 2.0)
 
     def _wind_down(self, hurried: bool) -> None:
         """In order, so that each one's last messages are recorded."""
@@ -249,6 +255,6 @@ class Launcher:
     def repair_recording(self) -> None:
         """Join the parts that restarts of the logger left, and add the counts of those that died."""
         killed = any(child.process.returncode for child in self._children.values())
-        if recording.parts(self._folder) and (killed or not recording.is_whole(self._folder)):
+        if parts(self._folder) and (killed or not recording.is_whole(self._folder)):
             with contextlib.suppress(OSError):  # on a full disk the parts stay, and still open
                 recording.rewrite(self._folder, ledgers=self.ledgers())

@@ -15,7 +15,9 @@ from protocols.messages import Status
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import RunData
 from sim.analysis.summary import Summary, read_summary, summarise, write_summary
-from sim.folders import RECORDING, SCENARIO, claim_folder
+from sim.folders import CHECKPOINT, RECORDING, REPORT, SUMMARY
+from sim.folders.claims import check_writable, hold, room_for_run, write_scenario
+from sim.folders.owned import parts
 from sim.ground import recording
 from sim.ground.process import GroundProcess
 from sim.harness.launcher import Launcher
@@ -75,8 +77,7 @@ def conclude(
         warnings = [*about.get("warnings", ()), *summary.get("warnings", ())]
         summary |= about | ({"warnings": warnings} if warnings else {})
     try:
-        if not (folder / SCENARIO).exists():
-            (folder / SCENARIO).write_text(to_toml(scenario), encoding="utf-8")
+        write_scenario(folder, to_toml(scenario))
         write_summary(folder, summary)
         if report:
             from sim.report import write_report
@@ -85,25 +86,32 @@ def conclude(
         if scenario.recording.keep_every > 1:
             recording.thin(folder, scenario.recording.keep_every, scenario.filter.period_ns)
     except OSError as error:
-        raise RunFailed(
-            f"cannot write in {folder} ({error.strerror}); the recording there still opens", summary
-        ) from None
+        failure = f"cannot write in {folder} ({error.strerror}); the recording there still opens"
+        raise RunFailed(failure, summary | {"failure": failure}) from None
     return summary
 
 
 def thin_run(folder: Path, keep_every: int) -> None:
     """Thin a finished run's recording, once it has a summary of every cycle."""
-    data = load_run(folder)
-    if read_summary(folder) is None:
-        write_summary(folder, summarise(data))
-    recording.thin(folder, keep_every, data.scenario.filter.period_ns)
+    with hold(folder):
+        data = load_run(folder)
+        check_writable(folder, (RECORDING, SUMMARY))
+        if read_summary(folder) is None:
+            write_summary(folder, summarise(data))
+        recording.thin(folder, keep_every, data.scenario.filter.period_ns)
+
+
+@contextlib.contextmanager
+def _room(folder: Path, scenario: Scenario | None, options: RunOptions, *writes: str) -> Iterator[None]:
+    names, inputs = [*writes, *[REPORT] * options.report], scenario.files() if scenario else set()
+    with hold(folder), room_for_run(folder, options.force, names, inputs):
+        yield
 
 
 def run_logger(address: str, folder: Path, scenario: Scenario | None, options: RunOptions) -> Summary:
     """Be the logger of processes that were started by hand, until they finish."""
-    claim_folder(folder, options.force)
-    (folder / SCENARIO).unlink(missing_ok=True)
-    return conclude(folder, GroundProcess(address, folder, scenario, options.security, None).run())
+    with _room(folder, scenario, options):
+        return conclude(folder, GroundProcess(address, folder, scenario, options.security, None).run())
 
 
 def record_here(
@@ -113,9 +121,8 @@ def record_here(
     from sim.ground.logger import Logger
     from sim.harness.in_process import record
 
-    claim_folder(folder, options.force)
-    (folder / SCENARIO).write_text(to_toml(plan.scenario), encoding="utf-8")
-    with _interruptions() as interrupted:
+    with _room(folder, plan.scenario, options), _interruptions() as interrupted:
+        write_scenario(folder, to_toml(plan.scenario))
 
         def go_on(_: int, logger: Logger) -> bool:
             if options.on_status:
@@ -127,19 +134,18 @@ def record_here(
             record(plan, folder, go_on)
         except OSError as error:
             message = f"cannot write {folder / RECORDING} ({error.strerror}); what was recorded still opens"
-            raise RunFailed(message, conclude(folder, None)) from None
+            raise RunFailed(message, conclude(folder, None, about={"failure": message})) from None
         return conclude(folder, time.monotonic() - began_s, about=about, report=options.report)
 
 
 def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
-    launcher = Launcher(scenario, folder, options.speed, options.security)
-    # An old run is given up only once the new scenario has proved sound.
-    bench = prepare(scenario) if options.force and not scenario.hardware else None
-    claim_folder(folder, options.force)
-    with launcher:
+    with (
+        _room(folder, scenario, options, *[CHECKPOINT] * (not scenario.navigation)),
+        Launcher(scenario, folder, options.speed, options.security) as launcher,
+    ):
         launcher.begin()
-        bench = None if scenario.hardware else bench or prepare(scenario)
-        (folder / SCENARIO).write_text(to_toml(bench.scenario if bench else scenario), encoding="utf-8")
+        bench = None if scenario.hardware else prepare(scenario)
+        write_scenario(folder, to_toml(bench.scenario if bench else scenario))
         began_s, failure = time.monotonic(), ""
         with _interruptions() as interrupted:
 
@@ -153,10 +159,11 @@ def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
             except ProcessError as error:
                 failure = str(error)
             wall_s = time.monotonic() - began_s
-            if not recording.parts(folder):
+            if not parts(folder):
                 raise ProcessError(failure or "stopped before the run began, so nothing was recorded")
             launcher.repair_recording()
-            summary = conclude(folder, wall_s, launcher.ledgers(), report=options.report)
+            about = {"failure": failure} if failure else None
+            summary = conclude(folder, wall_s, launcher.ledgers(), about, options.report)
     if failure:
         raise RunFailed(f"{failure}; {folder} has the run up to then", summary)
     return summary

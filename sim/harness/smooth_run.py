@@ -10,17 +10,19 @@ import numpy as np
 from navsvc.dynamics.arrays import Floats, lengths
 from navsvc.layout import POSITION, STATE, VARIANCES, VELOCITY
 from protocols import gpstime
+from protocols.drafts import replacing
 from protocols.errors import InputError
 from protocols.messages import MODES
 from sim.analysis.scoring import Accuracy, score
 from sim.analysis.smoother import Block, Smoother
 from sim.analysis.summary import plain
-from sim.folders import replacing, write_text
+from sim.folders import SMOOTHED, SMOOTHED_TABLE, write_text
+from sim.folders.claims import check_writable, hold
 from sim.formats.export import SIGMA_COLUMNS, STATE_COLUMNS
 from sim.harness.replay import fly_again, recorded_scenario, recorded_truth, retune
 from sim.scenario.file import Overrides
 
-TABLE, SUMMARY = "smoothed.csv", "smoothed.json"
+TABLE, SUMMARY = SMOOTHED_TABLE, SMOOTHED
 FORMAT_VERSION = 1
 _LINE = "%s" + ",%.5f" * 3 + ",%.8f" * 3 + ",%.6g" * 3 + ",%s\r\n"
 
@@ -69,7 +71,8 @@ def smooth(folder: Path | str, overrides: Overrides = ()) -> dict[str, Any]:
     scenario = retune(recorded, overrides)
     config = scenario.flight_config()
     try:
-        with Smoother(config, folder) as smoother:
+        with hold(folder), Smoother(config, folder) as smoother:
+            check_writable(folder, (TABLE, SUMMARY), recorded.files())
             for flight in fly_again(folder, scenario, config != recorded.flight_config()):
                 smoother.note(flight.navigator)
             if not smoother.arcs:
@@ -78,9 +81,12 @@ def smooth(folder: Path | str, overrides: Overrides = ()) -> dict[str, Any]:
                     f"{folder} holds no inputs that start the filter, so there is nothing to smooth: "
                     f"run its scenario.toml again {remedy}"
                 )
-            with replacing(folder / TABLE) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+            with (
+                replacing(folder / TABLE) as draft,
+                draft.open("w", newline="", encoding="utf-8") as file,
+            ):
                 result: dict[str, Any] = plain(_write(smoother, folder, file))
-        write_text(folder / SUMMARY, json.dumps(result, indent=2) + "\n")
+            write_text(folder / SUMMARY, json.dumps(result, indent=2) + "\n")
     except OSError as error:
         raise InputError(
             f"cannot write in {folder} ({error.strerror}): check its permissions and the free space"

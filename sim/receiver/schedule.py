@@ -1,7 +1,6 @@
 """Open-loop schedules: when the receiver has power, as sorted half-open windows of GPS nanoseconds."""
 
 import math
-from bisect import bisect_right
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,15 +12,11 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND, Span, merged, ns
 from sim.ephemeris import Ephemeris
 from sim.formats.windows import read_windows
+from sim.scenario.experiments import experiment_windows
 from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
 from sim.scenario.table import TableOptions
 
 MAX_WINDOWS = 1_000_000
-ACQUISITION_QUANTILE = 0.99
-SETTLING_FIXES = 10
-MAX_SETTLING_S = 6000.0
-SETTLING_SIGMAS = 4.0
-"""A 3-D error stays within this many sigmas of one axis 99.9 % of the time."""
 SHADOW_STEP_NS = 20 * SECOND
 SHADOW_HALVINGS = 15
 SHADOW_BLOCK = 20_000
@@ -45,7 +40,7 @@ def windows(
         if schedule.sunlight_only and spans:
             spans = _common(spans, sunlit(truth, start_ns, end_ns))
     if schedule.experiments:
-        spans = _common(merged(spans + _experiments(schedule, receiver, spans, start_ns)), run)
+        spans = _common(merged(spans + experiment_windows(schedule, receiver, spans, start_ns)), run)
     return spans
 
 
@@ -122,45 +117,3 @@ def sunlit(truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:
         before, after = np.where(same, middle, before), np.where(same, after, middle)
     edges = [start_ns] * int(lit[0]) + after.tolist() + [end_ns] * int(lit[-1])
     return list(zip(edges[::2], edges[1::2], strict=True))
-
-
-def settling_s(receiver: ReceiverSettings, accuracy_m: float) -> float:
-    """How long a filter that knows nothing must track for its error to be within `accuracy_m`.
-
-    The end of a line fitted to n white fixes has 4 / n of their variance. The mean of a Gauss-Markov
-    error over T has at most all of its variance, and at most 2 tau / T of it.
-    """
-    variance = receiver.position_sigma_m**2
-    if receiver.uses_geometry:
-        # A dilution of precision of 1.5 on each axis, and the ionosphere-free combination's factor of 3.
-        variance = (1.5 * receiver.range_sigma_m * (3 if receiver.dual_frequency else 1)) ** 2
-    rate_hz = receiver.rate_hz * (1 - receiver.dropout_fraction)
-    allowed, correlated = (accuracy_m / SETTLING_SIGMAS) ** 2, variance * receiver.correlated_fraction
-    white_m2s = 4 * (variance - correlated) / rate_hz
-    needed_s = (white_m2s + 2 * receiver.correlation_time * correlated) / allowed
-    if correlated < allowed:
-        needed_s = min(needed_s, white_m2s / (allowed - correlated))
-    return max(min(needed_s, MAX_SETTLING_S), SETTLING_FIXES / rate_hz)
-
-
-def _experiments(
-    schedule: ScheduleSettings, receiver: ReceiverSettings, others: list[Span], start_ns: int
-) -> list[Span]:
-    """A window for each experiment. It counts on a quicker start only after a window that surely tracked."""
-    cold_s = receiver.acquisition_s(math.inf, False, ACQUISITION_QUANTILE)
-    sure_ns = ns(cold_s) + SETTLING_FIXES * receiver.period_ns
-    tracked_ns = [end for begin, end in others if end - begin >= sure_ns]
-    spans: list[Span] = []
-    for experiment in sorted(schedule.experiments, key=lambda experiment: experiment.at):
-        begin, end = experiment.span_ns(start_ns)
-        lead_s = experiment.lead
-        if lead_s is None:
-            settle_s, acquire_s = settling_s(receiver, experiment.accuracy_m), cold_s
-            if earlier := bisect_right(tracked_ns, begin - ns(settle_s)):
-                off_s = (begin - tracked_ns[earlier - 1]) * 1e-9 - settle_s
-                acquire_s = receiver.acquisition_s(off_s, schedule.aided, ACQUISITION_QUANTILE)
-            lead_s = acquire_s + settle_s
-        spans.append((max(begin - ns(lead_s), start_ns), end))
-        if end - spans[-1][0] >= sure_ns:
-            tracked_ns.insert(bisect_right(tracked_ns, end), end)
-    return spans

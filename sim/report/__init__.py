@@ -9,7 +9,9 @@ from protocols.errors import InputError
 from sim.analysis import summary
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import RunData
-from sim.folders import JOURNAL, PLAN, REPORT, SUMMARY, SWEEP, write_text
+from sim.folders import JOURNAL, PLAN, RECORDING, REPORT, SUMMARY, SWEEP, write_text
+from sim.folders.claims import check_writable
+from sim.folders.owned import owner
 from sim.report.comparison_page import comparison_page
 from sim.report.digest import Digest, digest
 from sim.report.page import Page
@@ -40,10 +42,15 @@ def _check_version(path: Path, content: object) -> None:
         raise InputError(f"{path} has format version {version}: upgrade navsim to read it")
 
 
+def _counts(path: Path) -> bool:
+    """Beside a recording, a file with a study's name may be the user's."""
+    return path.exists() and bool(owner(path) or not path.with_name(RECORDING).exists())
+
+
 def _study_file(folder: Path) -> Path | None:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder: name the folder of a run, a sweep or a plan")
-    return next((folder / name for name in _STUDIES if (folder / name).exists()), None)
+    return next((folder / name for name in _STUDIES if _counts(folder / name)), None)
 
 
 def _study_page(path: Path) -> Page:
@@ -55,7 +62,7 @@ def _study_page(path: Path) -> Page:
 
 def _read_run(folder: Path, data: RunData | None) -> Digest:
     """Only the digest outlives this call, so two long runs are never in memory together."""
-    if (folder / JOURNAL).exists():
+    if _counts(folder / JOURNAL):
         raise InputError(f"the sweep in {folder} has not finished: run its command again to resume it")
     written = summary.read_summary(folder)
     _check_version(folder / SUMMARY, written)
@@ -71,6 +78,7 @@ def write_report(folder: Path, other: Path | None = None, data: RunData | None =
     """
     folders = [folder, other] if other else [folder]
     study = next(filter(None, [_study_file(one) for one in folders]), None)
+    check_writable(folder, [REPORT])
     if study and other:
         raise InputError(f"{study.parent} holds a {study.stem}: only runs are compared, so report it alone")
     if study:

@@ -42,7 +42,8 @@ def _held_so_far(one: Check) -> bool:
 
 def _sentence(check: Check) -> str:
     bound = "minimum" if check["name"].endswith("_min") else "limit"
-    return f"{words.limit(check['name'])[0]}: {_found(check)}, against a {bound} of {_against(check)[1]}."
+    found = _found(check) if check["value"] is not None else f"{outcome(check)} ({_found(check)})"
+    return f"{words.limit(check['name'])[0]}: {found}, against a {bound} of {_against(check)[1]}."
 
 
 def banner(run: Digest, prefix: str = "") -> Html:

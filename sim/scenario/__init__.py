@@ -1,11 +1,14 @@
 """The scenario: everything that decides a run. file.py reads and writes it."""
 
 import math
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from navsvc.settings import (
+    MAX_SCHEDULED,
     DataSheet,
     FilterSettings,
     FlightConfig,
@@ -14,8 +17,10 @@ from navsvc.settings import (
     SpacecraftSettings,
 )
 from protocols.errors import InputError
+from protocols.gpstime import Span, merged, ns
 from protocols.settings import MAX_DURATION_S, PositiveDuration, Settings
 from sim.scenario.budget import BudgetSettings
+from sim.scenario.experiments import experiment_windows
 from sim.scenario.harness import (
     Fault,
     HardwareSettings,
@@ -99,7 +104,8 @@ class Scenario(Settings):
         same = {key: getattr(receiver, key) for key in DataSheet.model_fields if hasattr(receiver, key)}
         policy, acquisition = None, []
         if schedule.error_bound_m:
-            policy = PolicySettings(**{key: getattr(schedule, key) for key in PolicySettings.model_fields})
+            given = {key: value for key, value in schedule if key in PolicySettings.model_fields}
+            policy = PolicySettings(**given).replace(scheduled=self._scheduled())
             for off_s in (receiver.hot_limit, receiver.warm_limit, math.inf):
                 lead_s = receiver.acquisition_s(off_s, schedule.aided, ACQUISITION_QUANTILE)
                 acquisition.append((min(off_s, MAX_DURATION_S), lead_s))
@@ -111,3 +117,23 @@ class Scenario(Settings):
             data_sheet=sheet,
             policy=policy,
         )
+
+    def _scheduled(self) -> list[Span]:
+        """The experiments' windows, once the start is known, as far as the flight service has room."""
+        if not (start_ns := self.orbit.start):
+            return []
+        end_ns = start_ns + ns(self.duration or MAX_DURATION_S)
+        windows = experiment_windows(self.schedule, self.receiver, [], start_ns)
+        return merged((begin, min(end, end_ns)) for begin, end in windows)[:MAX_SCHEDULED]
+
+    def files(self) -> set[Path]:
+        """The files and folders that it names."""
+        return set(_paths(self))
+
+
+def _paths(value: object) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Settings | list):
+        for item in vars(value).values() if isinstance(value, Settings) else value:
+            yield from _paths(item)

@@ -13,7 +13,7 @@ import tomli_w
 from protocols.errors import InputError
 from protocols.settings import Settings, keys, table_model, unknown_key, validate
 from protocols.text import read_text
-from sim.folders import SCENARIO
+from sim.folders.owned import scenario_file
 from sim.scenario import Scenario
 from sim.scenario.orbit import ORBIT_FORMS
 
@@ -47,13 +47,19 @@ def locate(name: str | Path) -> Path:
     path = Path(name)
     if not path.is_file() and str(name) in bundled_names():
         return BUNDLED / f"{name}.toml"
-    if (path / SCENARIO).is_file():
-        return path / SCENARIO
+    if scenario_file(path).is_file():
+        return scenario_file(path)
     if not path.exists():
         near = difflib.get_close_matches(str(name), bundled_names(), 1)
         hint = f"did you mean {near[0]}?" if near else "`navsim scenarios` lists those"
         raise InputError(f"{name} is neither a file nor a bundled scenario: {hint}")
     return path
+
+
+def inputs(name: str | Path, scenarios: Iterable[Scenario]) -> set[Path]:
+    """The file that a SCENARIO argument stands for, if any, and those that its scenarios name."""
+    given = {locate(name)} if name and Path(name).exists() else set()
+    return given.union(*(scenario.files() for scenario in scenarios))
 
 
 def _depth(value: object, level: int = 0) -> int:

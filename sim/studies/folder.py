@@ -1,17 +1,15 @@
 """A study's folder: what may be replaced in it, and the journal from which a sweep resumes."""
 
+import contextlib
 import hashlib
 import json
-import sys
-from collections.abc import Iterator
+from collections.abc import Collection
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
-
-from protocols.errors import InputError
-from sim.folders import JOURNAL, claim_folder
+from sim.folders import JOURNAL, SWEEP, TABLE
+from sim.folders.claims import check_writable, claim_folder, hold, replaceable
 from sim.scenario import Scenario
 
 FORMAT_VERSION = 1
@@ -19,20 +17,11 @@ FORMAT_VERSION = 1
 
 def check_free(folder: Path, force: bool) -> None:
     """Refuse a folder that holds results, unless they may be replaced. Nothing is removed yet."""
-    if not force:
-        claim_folder(folder, force=False)
+    replaceable(folder, force)
 
 
-def clear(folder: Path, but: str = "") -> None:
-    claim_folder(folder, force=True, keep=but)
-
-
-def _files(value: Any) -> Iterator[Path]:
-    if isinstance(value, Path):
-        yield value
-    elif isinstance(value, BaseModel | list):
-        for item in vars(value).values() if isinstance(value, BaseModel) else value:
-            yield from _files(item)
+def clear(folder: Path, but: str = "", inputs: Collection[Path] = ()) -> None:
+    claim_folder(folder, True, but, inputs)
 
 
 def fingerprint(scenarios: list[Scenario], about: object) -> str:
@@ -40,7 +29,7 @@ def fingerprint(scenarios: list[Scenario], about: object) -> str:
     digest = hashlib.sha256(f"{version('navsim')} {about}".encode())
     for scenario in scenarios:
         digest.update(scenario.model_dump_json().encode())
-    for path in sorted({path for scenario in scenarios for path in _files(scenario) if path.is_file()}):
+    for path in sorted({path for scenario in scenarios for path in scenario.files() if path.is_file()}):
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
@@ -52,38 +41,26 @@ class Journal:
     What the folder held is given up only when the first run has finished.
     """
 
-    def __init__(self, folder: Path, sweep: str, force: bool) -> None:
-        self._folder, self._path = folder, folder / JOURNAL
+    def __init__(self, folder: Path, sweep: str, force: bool, inputs: Collection[Path] = ()) -> None:
+        self._folder, self._path, self._inputs = folder, folder / JOURNAL, inputs
         self._head = json.dumps({"format_version": FORMAT_VERSION, "sweep": sweep}).encode() + b"\n"
         self.runs: dict[str, Any] = {}
         self._begun = False
-        if not self._path.is_file() or not self._path.stat().st_size:
-            if self._path.is_file():
-                self._lock()
-                self.close()
-            check_free(folder, force)
-            folder.mkdir(parents=True, exist_ok=True)
-        self._lock()
-        self._file.seek(0)
-        head = self._file.readline()
-        if head == self._head and not force:
-            self._read()
-        elif head and not force:
-            self.close()
-            check_free(folder, force)
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(hold(folder))
+            check_writable(folder, (JOURNAL, SWEEP, TABLE), inputs)
+            stack.callback(self._leave)
+            self._file = stack.enter_context(self._path.open("a+b"))
+            self._file.seek(0)
+            if self._file.readline() == self._head and not force:
+                self._read()
+            else:
+                check_free(folder, force)
+            self._held = stack.pop_all()
 
-    def _lock(self) -> None:
-        self._file = self._path.open("a+b")
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self._file.close()
-                raise InputError(
-                    f"a sweep is running in {self._folder}: wait, or choose another --out"
-                ) from None
+    def _leave(self) -> None:
+        if self._path.exists() and not self._path.stat().st_size:
+            self._path.unlink()
 
     def _read(self) -> None:
         """A line that was cut short or damaged is passed over, so its run is flown again."""
@@ -99,7 +76,7 @@ class Journal:
 
     def add(self, key: str, run: tuple[Any, Any]) -> None:
         if not self._begun:
-            clear(self._folder, but=JOURNAL)
+            clear(self._folder, JOURNAL, self._inputs)
             self._file.truncate(0)
             self._file.write(self._head)
             self._begun = True
@@ -108,6 +85,4 @@ class Journal:
         self.runs[key] = run
 
     def close(self) -> None:
-        self._file.close()
-        if self._path.exists() and not self._path.stat().st_size:
-            self._path.unlink()
+        self._held.close()

@@ -1,5 +1,6 @@
 """A plan: the search's schedule confirmed on fresh seeds of the real scenario, beside the closed loop."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,11 +14,12 @@ from protocols.gpstime import SECOND
 from sim.analysis import budget
 from sim.analysis.summary import Summary
 from sim.folders import PLAN, PLANNED, write_text
+from sim.folders.claims import hold, replaceable
 from sim.scenario import Scenario
-from sim.scenario.file import changed, to_toml
+from sim.scenario.file import changed, inputs, to_toml
 from sim.studies import figures, flights, margin
 from sim.studies.calls import Pool, gather
-from sim.studies.folder import FORMAT_VERSION, check_free, clear
+from sim.studies.folder import FORMAT_VERSION, clear
 from sim.studies.grid import check_flyable, check_seeds
 from sim.studies.search import SEEDS, Probe, Schedule, Search
 
@@ -207,18 +209,21 @@ def _power(flown: Result) -> Result:
 def plan(scenario: Scenario, folder: Path, pool: Pool, options: PlanOptions) -> Result:
     """Leave plan.json in the folder and, if there is a plan, planned.toml, which flies it."""
     check_plannable(scenario, options.runs)
-    check_free(folder, options.force)
-    judged, unchecked = flights.without_limits(scenario, UNCHECKED)
-    result: Result = (
-        {"format_version": FORMAT_VERSION, "scenario": options.name}
-        | _Planner(judged, pool, options).plan()
-        | {"limits": judged.budget.limits(), "error_figure": figures.error_figure(judged.budget)}
-        | {"unchecked_limits": unchecked}
-    )
-    check_free(folder, options.force)
-    clear(folder)
-    if result["feasible"]:
-        planned = changed(scenario, Schedule(result["on_s"], result["off_s"]).settings())
-        write_text(folder / PLANNED, to_toml(planned))
-    write_text(folder / PLAN, json.dumps(result) + "\n")
+    kept = inputs(options.name, [scenario])
+    with hold(folder):
+        replaceable(folder, options.force, (PLAN, PLANNED), kept)
+        judged, unchecked = flights.without_limits(scenario, UNCHECKED)
+        result: Result = (
+            {"format_version": FORMAT_VERSION, "scenario": options.name}
+            | _Planner(judged, pool, options).plan()
+            | {"limits": judged.budget.limits(), "error_figure": figures.error_figure(judged.budget)}
+            | {"unchecked_limits": unchecked}
+        )
+        replaceable(folder, options.force, (PLAN, PLANNED), kept)
+        clear(folder, inputs=kept)
+        if result["feasible"]:
+            planned = to_toml(changed(scenario, Schedule(result["on_s"], result["off_s"]).settings()))
+            result["planned_sha256"] = hashlib.sha256(planned.encode(errors="replace")).hexdigest()
+            write_text(folder / PLANNED, planned)
+        write_text(folder / PLAN, json.dumps(result) + "\n")
     return result

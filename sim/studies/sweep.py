@@ -19,6 +19,7 @@ from sim.folders import SWEEP, TABLE, write_text
 from sim.formats.export import text_cell
 from sim.receiver.bench import truth_key
 from sim.scenario import Scenario
+from sim.scenario.file import inputs
 from sim.studies import figures, flights, tuning
 from sim.studies.calls import Failure, Pool, attempt
 from sim.studies.flights import Flown
@@ -223,7 +224,8 @@ def sweep(cases: list[Case], folder: Path, pool: Pool, options: SweepOptions) ->
     """Fly the cases, and leave sweep.json and sweep.csv in the folder."""
     scenarios = [case.scenario for case in cases if case.scenario]
     identity = fingerprint(scenarios, (options.runs, [case.settings for case in cases]))
-    with contextlib.closing(Journal(folder, identity, options.force)) as journal:
+    kept = inputs(options.name, scenarios)
+    with contextlib.closing(Journal(folder, identity, options.force, kept)) as journal:
         result = _sweep(cases, _Flyer(pool, journal, options), options)
         write_text(folder / TABLE, to_csv(result))
         write_text(folder / SWEEP, json.dumps(result) + "\n")

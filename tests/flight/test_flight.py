@@ -179,7 +179,8 @@ def test_a_checkpoint_resumes_to_the_same_bits_with_its_burns(fixes):
     [
         (lambda data: data[:-20], "damaged"),
         (lambda data: msgpack.packb(msgpack.unpackb(data) | {"format_version": 2}), "format version 2"),
-        (lambda data: data.replace(b"earth_fixed", b"earth_mixed"), "another frame"),
+        (lambda data: data.replace(b"earth_fixed", b"earth_mixed"), "damaged"),
+        (lambda data: checkpoint.pack(msgpack.unpackb(data.replace(b"_fixed", b"_mixed"))), "another frame"),
         (lambda data: checkpoint.pack({"navigator": {"frame": "earth_fixed"}}), "damaged"),
     ],
 )

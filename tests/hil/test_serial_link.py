@@ -1,5 +1,6 @@
 """The emulator as a receiver: into the flight service, and into a user's own program."""
 
+import json
 import re
 
 import numpy as np
@@ -76,7 +77,9 @@ def test_a_users_program_reads_the_port_and_switches_the_receiver(rig):
     wait_for(reader.fixes)
     wait_for(lambda: state() == ("tracking", "tracking"))
     run.popen.terminate()
-    power = run.summary()["power"]
+    summary = json.loads(run.finish(status=1))
+    assert "not flown" in summary["budget"]["checks"][0]["reason"]
+    power = summary["power"]
     assert power["starts"] == 2
     assert power["on_fraction"] < 1
 
@@ -89,6 +92,6 @@ def test_the_flight_service_finds_the_port_of_a_restarted_emulator(rig):
     rig.ground = (rig.folder / "run" / ".state" / "ground.address").read_text()
     await_status(rig.operator(), lambda status: status.recorded.get("innovation", 0) > 20)
     run.popen.terminate()
-    run.finish()
+    run.finish(status=1)  # most of the budget's time was not flown
     data = load_run(rig.folder / "run")
     assert data.innovations["time_ns"].max() > data.start_ns + 20e9

@@ -84,7 +84,9 @@ def test_windows_allow_for_a_slow_start(tmp_path):
 
 def test_a_schedule_that_starts_late_does_not_pass_for_having_no_error_until_then():
     late = load_scenario("wesam-5", SHORT | {"schedule.on": 1, "schedule.off": 200})
-    assert summarise(fly("wesam-5", SHORT | {"schedule.on": 1, "schedule.off": 200}))["budget"]["passed"]
+    (check,) = summarise(fly("wesam-5", SHORT | {"schedule.on": 1, "schedule.off": 200}))["budget"]["checks"]
+    assert check["outcome"] == "missed"
+    assert check["partial_value"] < check["limit"]
     assert margin.trial(late, flights.packed_truth(late), 3600, 3600).load > 1
 
 
