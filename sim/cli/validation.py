@@ -54,8 +54,14 @@ def _print_rows(rows: list[dict[str, Any]]) -> None:
         verb = "meets" if row["meets_target"] else "MISSES"
         return f"{verb} our target ({row['target']})" if row["target"] else ""
 
-    for at, ((study, source), group) in enumerate(groupby(rows, lambda row: (row["study"], row["input"]))):
-        print(f"{chr(10) * bool(at)}{study}: {source}")
+    def heading(row: dict[str, Any]) -> str:
+        counted = row["agrees"] is not None
+        return f"{row['study']}, {'reported results' if counted else 'not counted'}: {row['input']}"
+
+    studies = [row["study"] for row in rows]
+    rows = sorted(rows, key=lambda row: (studies.index(row["study"]), row["agrees"] is None))
+    for at, (title, group) in enumerate(groupby(rows, heading)):
+        print(f"{chr(10) * bool(at)}{title}")
         table = [["", "Published", "Ours", ""]]
         for row in group:
             published = "" if row["published"] is None else f"{row['published']:,.10g}"
@@ -63,6 +69,21 @@ def _print_rows(rows: list[dict[str, Any]]) -> None:
             label = f"  {row['quantity']}" + (f", {row['unit']}" if row["unit"] else "")
             table.append([label, published, number(row["ours"]) + spread, remark(row)])
         print_table(table)
+
+
+def _tally(rows: list[dict[str, Any]]) -> list[str]:
+    from sim.studies.published.rows import STAND_IN
+
+    lines, results = [], [row for row in rows if row["agrees"] is not None]
+    for (study, tolerance), group in groupby(results, lambda row: (row["study"], row["tolerance"])):
+        own = list(group)
+        caveat = f", on a {STAND_IN}" * own[0]["input"].startswith(STAND_IN)
+        lines.append(f"{study}: {sum(row['agrees'] for row in own)} of {len(own)} {tolerance}{caveat}")
+    if results:
+        lines.append(f"{sum(row['agrees'] for row in results)} of {len(results)} reported results agree")
+    if checks := [row["meets_target"] for row in rows if row["target"]]:
+        lines.append(f"Not counted: {checks.count(False)} of {len(checks)} other checks missed")
+    return lines
 
 
 @app.command()
@@ -86,8 +107,5 @@ def reproduce(
 
     rows = [row.as_json() for row in reproduce(study, data, workers, common.note)]
     common.print_json({"rows": rows}) if as_json else _print_rows(rows)
-    judged = [row["agrees"] for row in rows if row["agrees"] is not None]
-    if judged:
-        common.note(
-            f"{sum(judged)} of {len(judged)} published figures agree; see docs/reference/validation.md"
-        )
+    for line in (*_tally(rows), "See docs/reference/validation.md"):
+        common.note(line)

@@ -1,21 +1,24 @@
 """The published studies, in the pieces that `navsim reproduce` is made of; the longest on fewer runs."""
 
 import json
+import re
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 from helpers import navsim, summary_of
 
 from protocols.errors import InputError
-from sim.studies.published import lepine, pandit, planar, tudelft, wesam, wiktor
+from sim.cli import common, validation
+from sim.studies.published import catalogue, lepine, pandit, planar, tudelft, wesam, wiktor
 from sim.studies.published.catalogue import STUDIES, reproduce
-from sim.studies.published.rows import Sheet
+from sim.studies.published.rows import STAND_IN, Sheet
 
 
-def figures(rows):
+def figures(rows, missed=()):
     printed = json.loads(json.dumps([row.as_json() for row in rows], allow_nan=False))
-    assert [row["quantity"] for row in printed if row["meets_target"] is False] == []
+    assert [row["quantity"] for row in printed if row["meets_target"] is False] == list(missed)
     return {row["quantity"]: row["ours"] for row in printed}
 
 
@@ -34,6 +37,35 @@ def test_a_row_agrees_only_with_a_published_value_and_within_its_tolerance():
     )
 
 
+def test_a_printed_figure_that_is_no_result_is_checked_and_never_agrees():
+    sheet = Sheet("study", "input")
+    sheet.check("near", 1952, "m", 1950, "input", 0.15)
+    sheet.check("far", 80, "%", 95, "criterion", 0.05)
+    assert [(row.published, row.agrees, row.tolerance) for row in sheet.rows] == [(None, None, None)] * 2
+    assert [row.meets_target for row in sheet.rows] == [True, False]
+    assert sheet.rows[0].target == "within 15 % of the paper's input, 1,950 m"
+
+
+def test_the_command_counts_only_results_and_prints_the_rest_apart(monkeypatch, capsys):
+    sheet = Sheet("study", STAND_IN)
+    sheet.check("noise", 10, "m", 10, "input", 0.15)
+    sheet.add("near", 11, "m", 10, share=0.15)
+    sheet.add("residual", 2.97, "m", at_most=2.5)
+    sheet.add("far", 12, "m", 10, share=0.15)
+    monkeypatch.setattr(catalogue, "reproduce", lambda *_: sheet.rows)
+    monkeypatch.setattr(common, "start", lambda: None)
+    validation.reproduce()
+    printed = capsys.readouterr()
+    results, rest = printed.out.split("study, not counted")
+    assert re.findall(r"^  (\w+), m", results, re.MULTILINE) == ["near", "far"]
+    assert re.search(r"residual, m +2.97 +MISSES our target \(at most 2.5 m\)", rest)
+    assert printed.err.splitlines()[:3] == [
+        "study: 1 of 2 within 15 %, on a simulated stand-in",
+        "1 of 2 reported results agree",
+        "Not counted: 1 of 2 other checks missed",
+    ]
+
+
 def test_wesam_has_a_row_for_every_figure_of_table_2():
     always_on = wesam.fly(6, 0)
     assert always_on[0, 0] == pytest.approx(0.5082, rel=0.1)
@@ -41,13 +73,18 @@ def test_wesam_has_a_row_for_every_figure_of_table_2():
     rows = wesam.STUDY.rows([always_on] * len(wesam.STUDY.calls(None)))
     judged = {row.quantity: row.agrees for row in rows if row.published}
     assert len(judged) == 54
+    assert {row.tolerance for row in rows} == {"within 25 %", None}
     assert judged["case 6, 1 day, mean position error"]
     assert not judged["case 5, 1 day, mean position error"]
 
 
 def test_pandit_is_reproduced_and_the_precise_filter_removes_his_residual(flight_data):
     rows = pandit.STUDY.rows([call() for call in pandit.STUDY.calls(flight_data)[:2]])
-    assert [row.agrees for row in rows if row.published] == [True] * 8
+    results = {row.published: row.agrees for row in rows if row.published}
+    assert list(results) == [312, 0.4, 330, 0.5, 1740]
+    assert [results[published] for published in (312, 0.4, 330, 0.5)] == [True] * 4
+    assert {row.tolerance for row in rows} == {"within 15 %", None}
+    assert [row.meets_target for row in rows if "the paper's input" in (row.target or "")] == [True] * 4
     ours, periodic = figures(rows), "filter, once-per-orbit error in radius"
     assert ours[f"precise {periodic}"] < ours[periodic] / 5
 
@@ -59,8 +96,9 @@ def test_tudelft_needs_process_noise_and_reaches_two_metres(flight_data):
         assert ours[f"corrected set, J2, {kind}, process noise, RMS position error"] <= 2.0
 
 
-def test_tudelft_s_raw_ranges_need_every_correction(flight_data):
-    ours = figures(tudelft.raw_set(flight_data))
+def test_tudelft_s_raw_ranges_need_every_correction_and_the_j2_filter_misses_the_limit(flight_data):
+    missed = ["raw set, J2, extended, process noise, RMS residual of the prediction"]
+    ours = figures(tudelft.raw_set(flight_data), missed)
     for off in tudelft.CORRECTIONS:
         assert ours[f"raw set, on the precise orbit, {off} off, RMS residual"] > 2.5
 
@@ -80,7 +118,16 @@ def test_stand_ins_are_labelled():
 def test_the_station_model_matches_the_course_file_and_lepine_s_sigmas(flight_data):
     rows = lepine.course_file(flight_data)
     assert figures(rows)["station model, largest difference in range"] < 1e-3
-    assert [row.agrees for row in rows if row.published] == [True] * 4
+    assert [row.agrees for row in rows if row.quantity.endswith("at 3500 s")] == [True] * 4
+    assert [row.tolerance for row in rows if row.published] == ["within 5 %"] * 16
+
+
+def test_lepine_s_quantiles_and_pass_criterion_are_not_results(monkeypatch):
+    monkeypatch.setattr(lepine, "monte_carlo", partial(lepine.monte_carlo, runs=2))
+    rows = lepine.extended()
+    assert [row.agrees for row in rows] == [None] * len(rows)
+    assert [row.meets_target for row in rows if "quantile" in (row.target or "")] == [True] * 4
+    assert sum("criterion" in (row.target or "") for row in rows) == 2
 
 
 def test_lepine_s_extended_filter_passes_over_fifty_runs():
@@ -108,6 +155,7 @@ def test_the_command_gives_wiktor_s_rows_as_json(flight_data):
     ours = {row["quantity"]: row["ours"] for row in rows}
     assert all((row["agrees"] is None) == (row["published"] is None) for row in rows)
     assert all(row["study"] == "wiktor" and "not like for like" in row["input"] for row in rows)
+    assert [row["tolerance"] for row in rows if row["published"]] == ["within 25 %"] * 4
     assert ours["J2 and J3, max position error while tracking"] <= 10
     gap = "max position error in the gap"
     assert ours[f"precise filter, {gap}"] < 5

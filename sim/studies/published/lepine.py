@@ -28,6 +28,7 @@ from sim.truth.orbit import true_orbit
 FILE = "studies/asen5044-noise-free.mat"
 SEED = 1
 RUNS = 50
+TOLERANCE = 0.05
 EPOCH = "2021-12-01T00:00:00"
 """Any date would do."""
 MEASURES: tuple[Quantity, ...] = ("range", "range_rate", "right_ascension")
@@ -46,6 +47,8 @@ EXTENDED_SPREAD = 1e3 * np.sqrt([0.05, 0.05, 0.00025, 0.00025])
 LINEARISED_SPREAD = 1e3 * np.sqrt([0.001, 0.001, 0.0001, 0.0001])
 TABLE_2_STEP, TABLE_2_PRIOR = 350, np.full(4, 1e3 * math.sqrt(10))
 TABLE_2 = {"x": (139.8, "m"), "y": (99.1, "m"), "vx": (1.3, "m/s"), "vy": (1.2, "m/s")}
+TABLE_2_LATER = {700: (43.6, 95.8, 9.0, 1.1), 1050: (147.4, 85.8, 1.1, 1.1), 1400: (128.8, 52.9, 1.4, 1.0)}
+"""By step. The table is of a disturbed orbit that we lack, which drifts away from ours as time goes on."""
 BOUNDS = {"NEES": (4, 3.2546, 4.8212), "NIS": (3, 2.3597, 3.7160)}
 SIMULATED = f"simulated, as in the study; {RUNS} runs"
 LEFT_AFTER_STEPS = 20
@@ -120,10 +123,13 @@ def course_file(data: Path | None) -> list[Row]:
         sheet.add(f"station model, largest difference in {name}", value, unit, at_most=sigma / 1e3)
     differing = (np.isnan(values) != np.isnan(ours)).any(axis=(1, 2)).sum()
     sheet.add("station model, steps with other stations in view", differing, at_most=0)
-    *_, navigator = navigate(given[: TABLE_2_STEP + 1], first, TABLE_2_PRIOR)
-    sigmas = np.sqrt(navigator.estimate()[1].diagonal()[_IN_PLANE])
-    for sigma, (name, (published, unit)) in zip(sigmas, TABLE_2.items(), strict=True):
-        sheet.add(f"extended, sigma of {name} at 3500 s", sigma, unit, published, share=0.05)
+    table = {TABLE_2_STEP: tuple(value for value, _ in TABLE_2.values()), **TABLE_2_LATER}
+    for step, navigator in enumerate(navigate(given, first, TABLE_2_PRIOR), 1):
+        if step in table:
+            sigmas = np.sqrt(navigator.estimate()[1].diagonal()[_IN_PLANE])
+            for sigma, published, (name, (_, unit)) in zip(sigmas, table[step], TABLE_2.items(), strict=True):
+                label = f"extended, sigma of {name} at {step * planar.STEP_S} s"
+                sheet.add(label, sigma, unit, published, share=TOLERANCE)
     return sheet.rows
 
 
@@ -170,11 +176,13 @@ def extended() -> list[Row]:
         for side, bound, value in zip(
             ("lower", "upper"), chi_square_bounds(RUNS * size), published, strict=True
         ):
-            sheet.add(f"{side} bound of the mean {name}", bound / RUNS, "", value, share=1e-4)
+            sheet.check(f"{side} bound of the mean {name}", bound / RUNS, "", value, "quantile", 1e-4)
     filters = [{"process_noise_scale": scale} for scale in (1.0, *scales.values())]
     (nees, nis, error_m), *mistuned = monte_carlo(np.zeros(4), EXTENDED_SPREAD, 1, filters)
-    sheet.add("extended, steps within the NEES bounds", within(nees), "%", 95, share=0.05)
-    sheet.add("extended, steps within the NIS bounds", within(nis), "%", 95, share=0.05)
+    for name, test in (("NEES", nees), ("NIS", nis)):
+        sheet.check(
+            f"extended, steps within the {name} bounds", within(test), "%", 95, "criterion", TOLERANCE
+        )
     sheet.add("extended, mean NEES (ideal 4)", nees.mean)
     sheet.add("extended, RMS position error", error_m, "m")
     for name, (nees, _, _) in zip(scales, mistuned, strict=True):

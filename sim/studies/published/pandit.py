@@ -8,6 +8,7 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats, lengths
 from navsvc.dynamics.frames import gcrf_to_itrf, itrf_to_gcrf
+from navsvc.layout import STATE, VARIANCES
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
 from protocols import gpstime
@@ -76,12 +77,15 @@ def fly_published(data: Path | None, seed: int) -> Figures:
     first, measured = _noisy(truth, seed)
     navigator = Navigator(FlightConfig.model_validate({"filter": FILTER, "data_sheet": SHEET}))
     navigator.begin(cycles[0], first, np.diag(10 * SIGMAS**2))
-    filtered, smoothed = filter_and_smooth(navigator, cycles, fixes(np.array(cycles), measured), smooth=True)
+    given = fixes(np.array(cycles), measured)
+    filtered, rows = filter_and_smooth(navigator, cycles, given, smooth=True, covariance=True)
+    smoothed = rows[:, STATE]
     return {
         **_errors("fixes", measured - truth),
         **_errors("filter", filtered - truth),
         **_errors("first", first - truth[0]),
         **_errors("smoothed_first", smoothed[0] - truth[0]),
+        "smoothed_first_trace": rows[0, VARIANCES].sum(),
         **_errors("smoother", smoothed - truth),
         "periodic_m": _once_per_orbit_m(filtered, truth),
     }
@@ -111,15 +115,21 @@ def _rows(results: list[tuple[str, Figures]]) -> list[Row]:
         return [figures[key] for _, figures in results if key in figures]
 
     sheet = Sheet("pandit", f"{results[0][0]}; {len(SEEDS)} seeds")
-    for key, name, position_m, velocity_mps in (
-        ("fixes", "fixes, mean", 1950, 50),
-        ("filter", "filter, mean", 312, 0.4),
-        ("first", "initial state,", 1_031_000, 1150),
+    for name, key, unit, published in (
+        ("filter, mean position error", "filter_m", "m", 312),
+        ("filter, mean velocity error", "filter_mps", "m/s", 0.4),
+        ("smoothed initial state, position error", "smoothed_first_m", "m", 330),
+        ("smoothed initial state, velocity error", "smoothed_first_mps", "m/s", 0.5),
+        ("smoothed initial state, trace of the covariance", "smoothed_first_trace", "", 1740),
     ):
-        sheet.add(f"{name} position error", runs(f"{key}_m"), "m", position_m, share=TOLERANCE)
-        sheet.add(f"{name} velocity error", runs(f"{key}_mps"), "m/s", velocity_mps, share=TOLERANCE)
-    sheet.add("smoothed initial state, position error", runs("smoothed_first_m"), "m", 330, at_most=500)
-    sheet.add("smoothed initial state, velocity error", runs("smoothed_first_mps"), "m/s", 0.5, at_most=0.75)
+        sheet.add(name, runs(key), unit, published, share=TOLERANCE)
+    for name, key, unit, printed in (
+        ("fixes, mean position error", "fixes_m", "m", 1950),
+        ("fixes, mean velocity error", "fixes_mps", "m/s", 50),
+        ("initial state, position error", "first_m", "m", 1_031_000),
+        ("initial state, velocity error", "first_mps", "m/s", 1150),
+    ):
+        sheet.check(name, runs(key), unit, printed, "input", TOLERANCE)
     sheet.add("smoother, mean position error", runs("smoother_m"), "m")
     sheet.add("filter, once-per-orbit error in radius", runs("periodic_m"), "m")
     sheet.add("precise filter, once-per-orbit error in radius", runs("precise_periodic_m"), "m")

@@ -1,6 +1,6 @@
 """The rows of `navsim reproduce`."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ class Row:
     study: str
     quantity: str
     published: float | None
+    """Only a result that the paper reports. These rows alone can agree."""
     ours: float
     """The mean, if there were several runs."""
     agrees: bool | None
@@ -22,7 +23,7 @@ class Row:
     tolerance: str | None
     ours_range: tuple[float, float] | None
     target: str | None
-    """A limit of our own, for a figure that the study does not print."""
+    """A check that is not counted as agreement: a limit of our own, or a paper's figure that is no result."""
     meets_target: bool | None
 
     def as_json(self) -> dict[str, Any]:
@@ -72,4 +73,15 @@ class Sheet:
                 target=None if known else rule,
                 meets_target=None if known else passed,
             )
+        )
+
+    def check(
+        self, quantity: str, ours: ArrayLike, unit: str, printed: float, role: str, share: float
+    ) -> None:
+        """Against a printed figure that is no result of the paper's filter. `role` says what it is."""
+        self.add(quantity, ours, unit, printed, share=share)
+        row = self.rows.pop()
+        target = f"{row.tolerance} of the paper's {role}, {printed:,.10g} {unit}".rstrip()
+        self.rows.append(
+            replace(row, published=None, agrees=None, tolerance=None, target=target, meets_target=row.agrees)
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats, Times
-from navsvc.layout import STATE
+from navsvc.layout import ROW, STATE
 from navsvc.navigator import Navigator
 from protocols.errors import InputError
 from protocols.messages import Fix
@@ -70,12 +70,16 @@ def fixes(times_ns: Times, states: Floats) -> Iterable[Fix]:
 
 
 def filter_and_smooth(
-    navigator: Navigator, cycles: range, given: Iterable[Fix], smooth: bool
+    navigator: Navigator, cycles: range, given: Iterable[Fix], smooth: bool, covariance: bool = False
 ) -> tuple[Floats, Floats]:
-    """The filter's and the smoother's state at each cycle, or NaN. A fix arrives at the next cycle."""
+    """The filter's and the smoother's state at each cycle, or NaN. A fix arrives at the next cycle.
+
+    With `covariance`, the lower triangle of its covariance follows each of the smoother's states.
+    """
     waiting, times_ns = iter(given), np.array(cycles)
     fix = next(waiting, None)
-    filtered, smoothed = np.full((2, len(cycles), 6), np.nan)
+    width = ROW if covariance else 6
+    filtered, smoothed = np.full((len(cycles), 6), np.nan), np.full((len(cycles), width), np.nan)
     with Smoother(navigator.config) as smoother:
         for at, time_ns in enumerate(cycles):
             while fix and fix.time_ns <= time_ns:
@@ -87,5 +91,5 @@ def filter_and_smooth(
             if smooth:
                 smoother.note(navigator)
         for block in smoother.blocks():
-            smoothed[np.searchsorted(times_ns, block.times_ns)] = block.smoothed[:, STATE]
+            smoothed[np.searchsorted(times_ns, block.times_ns)] = block.smoothed[:, :width]
     return filtered, smoothed

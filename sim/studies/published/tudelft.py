@@ -41,6 +41,8 @@ CORRECTIONS = ("light_time", "earth_rotation", "relativity", "satellite_clock", 
 RECEIVER = {"output": "pseudoranges", "range_sigma_m": L1_RANGE_SIGMA_M, **RANGE_ERRORS}
 """What `navsim filter` assumes."""
 STEP_S = 10
+RESIDUAL_M = 2.5
+"""Our limit on the RMS residual of the raw set, for the range model and for every filter alike."""
 COURSE = {
     "preset": "j2",
     "frame": "earth_fixed",
@@ -167,14 +169,13 @@ def _misfit_m(given: Epochs, off: str | None) -> float:
 def raw_set(data: Path | None) -> list[Row]:
     given = read_course_set(data / RAW, True) if data else _stand_in(200, 60, corrected=False)
     sheet = Sheet("tudelft", RAW if data else f"{STAND_IN}, raw ranges")
-    sheet.add("raw set, on the precise orbit, RMS residual", _misfit_m(given, None), "m", at_most=2.5)
+    sheet.add("raw set, on the precise orbit, RMS residual", _misfit_m(given, None), "m", at_most=RESIDUAL_M)
     for off in CORRECTIONS:
         sheet.add(f"raw set, on the precise orbit, {off} off, RMS residual", _misfit_m(given, off), "m")
     filters: dict[str, dict[str, Any]] = {"J2, extended, process noise": J2, "precise filter": {}}
     for name, settings in filters.items():
         error_m, residual_m = _fly(given, settings)
-        target = None if settings else 2.5
-        sheet.add(f"raw set, {name}, RMS residual of the prediction", residual_m, "m", at_most=target)
+        sheet.add(f"raw set, {name}, RMS residual of the prediction", residual_m, "m", at_most=RESIDUAL_M)
         sheet.add(f"raw set, {name}, RMS position error", error_m, "m")
     return sheet.rows
 

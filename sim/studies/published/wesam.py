@@ -24,8 +24,8 @@ from sim.truth.orbit import true_orbit
 
 RUNS = 5
 TOLERANCE = 0.25
-# The one-day mean errors of cases 4 and 5, which navsim's own requirements hold to this instead.
-WIDER_TOLERANCE = {(4, 0, 0): 0.35, (5, 0, 0): 0.35}
+WIDER_TOLERANCE: dict[tuple[int, int, int], float] = {}
+"""No figure has one. The name stays for programs that import it."""
 SPANS_S = {"1 day": 86_400, "8 h": 28_800, "1 orbit": 5880}
 MEASURES = (("mean position error", "m"), ("max position error", "m"), ("mean velocity error", "m/s"))
 _PATHS = ("position_error_m.mean", "position_error_m.max", "velocity_error_mps.mean")
@@ -77,8 +77,8 @@ def _rows(results: list[Floats]) -> list[Row]:
     for at, (case, published) in enumerate(TABLE_2.items()):
         for i, (measure, unit) in enumerate(MEASURES):
             for j, span in enumerate(SPANS_S):
-                name, share = f"case {case}, {span}, {measure}", WIDER_TOLERANCE.get((case, i, j), TOLERANCE)
-                sheet.add(name, figures[:, at, i, j], unit, published[i][j], share=share)
+                name = f"case {case}, {span}, {measure}"
+                sheet.add(name, figures[:, at, i, j], unit, published[i][j], share=TOLERANCE)
     beside = Sheet("wesam", "simulated, the first of those runs")
     for i, (measure, unit) in enumerate(MEASURES):
         beside.add(f"4 min on and 12 off, 1 day, {measure}", results[0][i, 0], unit)

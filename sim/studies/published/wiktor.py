@@ -25,6 +25,8 @@ from sim.studies.published.tools import REMEDY, Study, filter_and_smooth, fixes,
 FILE = "orbits/swarm-a-2018-10-02.sp3.gz"
 SEED = 1
 TOLERANCE = 0.25
+DEVIATIONS_M = {"x": 35.746, "y": 67.860, "z": 94.704}
+"""His Table 2. His Table 1 is their mean."""
 GAP_S = 9 * 3600 + 38 * 60 + 17, 11 * 3600 + 15 * 60 + 1
 SHEET = {"position_sigma_m": 3.0, "velocity_sigma_mps": 0.1}
 FILTER = {
@@ -69,13 +71,13 @@ def fly(data: Path | None, name: str) -> list[Row]:
     in_gap = (elapsed >= GAP_S[0]) & (elapsed < seconds[seconds > GAP_S[1]][0])
     tracking = lengths(error[solved & ~in_gap])
     sheet, his = Sheet("wiktor", f"{FILE if data else STAND_IN}; not like for like"), settings is FILTER
-    peak_m, deviation_m = (10, 66.104) if his else (None, None)
-    sheet.add(f"{name}, max position error while tracking", tracking.max(), "m", peak_m, at_most=peak_m)
+    # He gives 10 m as a bound and not as a figure. Any better filter keeps it, so it shows no agreement.
+    sheet.add(f"{name}, max position error while tracking", tracking.max(), "m", at_most=10 if his else None)
     sheet.add(f"{name}, RMS position error while tracking", rms(tracking), "m")
-    overall = error[solved].std(axis=0).mean()
-    sheet.add(
-        f"{name}, mean of the axes' deviations over the day", overall, "m", deviation_m, share=TOLERANCE
-    )
+    deviations, label = error[solved].std(axis=0), f"{name}, mean of the axes' deviations over the day"
+    sheet.add(label, deviations.mean(), "m", 66.104 if his else None, share=TOLERANCE)
+    for ours, (axis, published) in zip(deviations, DEVIATIONS_M.items(), strict=True) if his else ():
+        sheet.add(f"{name}, deviation in {axis} over the day", ours, "m", published, share=TOLERANCE)
     sheet.add(f"{name}, max position error in the gap", lengths(error[in_gap]).max(), "m")
     if smooth:
         bridged = lengths((smoothed - states)[in_gap, :3]).max()
