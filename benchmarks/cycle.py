@@ -2,7 +2,9 @@
 
 All filter the same fixes with six states, the same gravity, the same noise and RK4 at 1 s. The peers
 work in the inertial frame of date, where they are fastest, and are not charged for turning fixes into it
-or solutions out of it. Ours takes and gives Earth-fixed values, inside the time.
+or solutions out of it. Ours takes and gives Earth-fixed values, inside the time. They do more than we
+do for the transition matrix, and each row says so. The default filter has no peer, so it stands beside
+our six states.
 """
 
 import statistics
@@ -22,7 +24,7 @@ from navsvc.dynamics import environment
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.frames import itrf_to_gcrf
 from navsvc.navigator import Navigator
-from navsvc.settings import FilterSettings, FlightConfig
+from navsvc.settings import DataSheet, FilterSettings, FlightConfig
 from protocols.gpstime import HOUR, SECOND
 from protocols.messages import Fix
 from sim.scenario.orbit import TruthSettings
@@ -35,9 +37,14 @@ SETTLING, SCORED = 300, 3000
 EQUAL_ACCURACY = 0.05
 """The target is judged only if every error is within this share of ours."""
 ROUNDS, TIMED = 60, 50
+OUR_GRADIENT = "our transition matrix has a closed-form gradient of the point mass and J2"
+DEFAULT = FlightConfig(
+    spacecraft=work.CRAFT,
+    data_sheet=DataSheet(position_sigma_m=work.POSITION_SIGMA_M, velocity_sigma_mps=work.VELOCITY_SIGMA_MPS),
+)
 
 
-def _navigator(job: work.Filtering, message: bool = False) -> work.Cycle:
+def _six_states(job: work.Filtering) -> FlightConfig:
     settings = FilterSettings(
         preset="j2",
         gravity_degree=job.degree,
@@ -46,7 +53,11 @@ def _navigator(job: work.Filtering, message: bool = False) -> work.Cycle:
         position_sigma_m=work.POSITION_SIGMA_M,
         velocity_sigma_mps=work.VELOCITY_SIGMA_MPS,
     )
-    navigator = Navigator(FlightConfig(filter=settings))
+    return FlightConfig(filter=settings)
+
+
+def _navigator(config: FlightConfig, job: work.Filtering, message: bool = False) -> work.Cycle:
+    navigator = Navigator(config)
     times_ns = job.times_ns.tolist()
     fixes = [
         Fix(time_ns=at, position_m=fix[:3], velocity_mps=fix[3:])
@@ -95,18 +106,32 @@ def _timer(cycle: work.Cycle) -> Callable[[], float]:
 
 
 def _rows(
-    title: str, job: work.Filtering, truth: Floats, target: float, loaded: dict[str, ModuleType]
+    gravity: str, job: work.Filtering, truth: Floats, target: float, loaded: dict[str, ModuleType]
 ) -> Iterator[Row]:
-    ours, with_message = _navigator(job), _navigator(job, message=True)
+    title, six_states = f"A six-state cycle with a fix, {gravity}", _six_states(job)
+    ours = _navigator(six_states, job)
+    with_message, default = (_navigator(config, job, message=True) for config in (six_states, DEFAULT))
     our_error_m = _error_m(ours, truth, lambda row: row)
-    _error_m(with_message, truth, lambda solution: solution.position_m)
+    _, default_error_m = (
+        _error_m(cycle, truth, lambda solution: solution.position_m) for cycle in (with_message, default)
+    )
     their_job, their_truth = (
         replace(job, fixes=_of_date(job.times_ns, job.fixes)),
         _of_date(job.times_ns, truth),
     )
     theirs = {name: peer.start_filter(their_job) for name, peer in loaded.items()}
     errors_m = {name: _error_m(cycle, their_truth, lambda pair: pair[0]) for name, cycle in theirs.items()}
-    our_us, message_us, *their_us = best_of(ROUNDS, *map(_timer, (ours, with_message, *theirs.values())))
+    cycles = ours, with_message, default, *theirs.values()
+    our_us, message_us, default_us, *their_us = best_of(ROUNDS, *map(_timer, cycles))
+    if job.degree > 2:  # once, beside the case that is nearest to it
+        yield Row(
+            "A cycle of the default filter with a fix and its Solution message",
+            default_us,
+            f"our six states, {gravity}, no message",
+            our_us,
+            "us",
+            note=f"RMS position error: {default_error_m:.3f} m",
+        )
     scores = ", ".join(
         f"{name} {error_m:.3f} m" for name, error_m in {"ours": our_error_m, **errors_m}.items()
     )
@@ -116,12 +141,16 @@ def _rows(
         yield Row(title, our_us, "no peer", 0, "us", note=note)
         return
     fastest, *others = sorted(zip(their_us, theirs, strict=True))
+    more = {
+        name: f"the peer does more: {peer.MORE_IN_A_CYCLE}; {OUR_GRADIENT}" for name, peer in loaded.items()
+    }
+    note = f"{note}; {more[fastest[1]]}"
     yield Row(title, our_us, fastest[1], fastest[0], "us", faster=target if equal else None, note=note)
     for label, us, (peer_us, name) in (
         *(("the other peer", our_us, other) for other in others),
         ("building the Solution message too", message_us, fastest),
     ):
-        yield Row(f"{title}, {label}", us, name, peer_us, "us")
+        yield Row(f"{title}, {label}", us, name, peer_us, "us", note=more[name])
 
 
 def measure() -> Iterable[Row]:
@@ -132,5 +161,5 @@ def measure() -> Iterable[Row]:
     fixes = truth + np.random.default_rng(1).normal(size=truth.shape) * work.FIX_SIGMAS
     for name, degree, noise_m2ps3, target in CASES:
         job = work.Filtering(degree, noise_m2ps3, times_ns, fixes)
-        for row in _rows(f"A cycle with a fix, {name}", job, truth, target, loaded):
+        for row in _rows(name, job, truth, target, loaded):
             yield replace(row, note="; ".join([row.note, *absent]))

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 from benchmarks import bare
-from benchmarks.rows import Row, navsim
+from benchmarks.rows import Row, best_of, navsim
 from navsvc.service import LOCKSTEP_BATCH
 
 CYCLES = 86_400
+ROUNDS = 3
 WORK = "A 1 Hz day in lockstep, recorded, GPS on half the time"
 
 
@@ -17,7 +18,13 @@ def _has_fix(cycle: int) -> bool:
 def measure() -> Iterator[Row]:
     words = "run", "wesam-2", "--set", "filter.preset=precise"
     navsim(*words, "--duration", "10s")
-    ours_s = navsim(*words)[0]
-    yield Row(WORK, ours_s, "bare messages, a cycle at a time", bare.run(CYCLES, _has_fix)[0], "s", within=2)
-    batched_s = bare.run(CYCLES, _has_fix, batch=LOCKSTEP_BATCH)[0]
-    yield Row("The same", ours_s, "bare messages, batched as ours are", batched_s, "s")
+    ours_s, batched_s, single_s = best_of(
+        ROUNDS,
+        lambda: navsim(*words)[0],
+        lambda: bare.run(CYCLES, _has_fix, batch=LOCKSTEP_BATCH)[0],
+        lambda: bare.run(CYCLES, _has_fix)[0],
+    )
+    note = "the baseline does less: it does not filter, record or score"
+    yield Row(WORK, ours_s, "bare messages, batched as ours are", batched_s, "s", within=2, note=note)
+    note = f"not like for like: the baseline does more, waking its processes {LOCKSTEP_BATCH} times as often"
+    yield Row("The same", ours_s, "bare messages, a cycle at a time", single_s, "s", note=note)

@@ -65,7 +65,7 @@ def measure() -> Iterator[Row]:
     yield Row("Stopping while the logger is dead", _stop_s(), "the target", 2, "s", within=1)
     with tempfile.TemporaryDirectory() as cache:
         yield Row(
-            "The same, compiling the kernels",
+            "From the command to the first cycle, compiling the kernels",
             _first_cycle_s(**{CACHE_VARIABLE: cache}),
             "the target",
             30,

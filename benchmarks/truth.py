@@ -46,7 +46,8 @@ def _loosest(peer: ModuleType, times_ns: Times, positions: Floats) -> tuple[work
         day = peer.day(step_s)
         if (error_m := _error_m(day, times_ns, positions)) <= WITHIN_M:
             break
-    return day, error_m, f"{peer.METHOD}, {step_s} s steps: {error_m:.2f} m from {against}"
+    note = f"{peer.METHOD}, {step_s} s steps: {error_m:.2f} m from {against}"
+    return day, error_m, f"{note}; the peer does more: {peer.MORE_IN_A_DAY}"
 
 
 def _seconds(day: work.Day, times_ns: Times) -> float:

@@ -2,7 +2,7 @@
 
 A peer's module loads its library when imported. For a day of truth it has `day(step_s)`, `STEPS_S` from
 loose to tight, `METHOD`, and `CONVERGED_STEP_S` if its forces are not the reference's. For a cycle it
-has `start_filter(job)`.
+has `start_filter(job)`. `MORE_IN_A_DAY` and `MORE_IN_A_CYCLE` say what it does there that we do not.
 """
 
 import importlib

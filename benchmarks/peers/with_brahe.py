@@ -11,6 +11,8 @@ from protocols.gpstime import SECOND
 METHOD = "RKF78, analytic Sun and Moon, Earth turning about the pole of date"
 STEPS_S = (135, 120, 108, 90, 60)
 CONVERGED_STEP_S = None
+MORE_IN_A_DAY = "it sums the precession and nutation series for each output, where we interpolate"
+MORE_IN_A_CYCLE = "it takes the gradient of its whole force model by central differences"
 _FRAME_OF_DATE = brahe.FrameTransformationModel.EARTH_ROTATION_ONLY
 """Spares brahe its precession and nutation series, provided that the state is in the frame of date."""
 

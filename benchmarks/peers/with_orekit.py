@@ -12,6 +12,8 @@ from protocols.gpstime import SECOND
 METHOD = "Luther's sixth order in equinoctial elements"
 STEPS_S = (180, 160, 150, 135, 120, 90, 60)
 CONVERGED_STEP_S = None
+MORE_IN_A_DAY = "it takes the Sun and Moon from DE440, and is called through JPype"
+MORE_IN_A_CYCLE = "it takes the gradient of its whole force model, and is called through JPype"
 
 orekit_jpype.initVM()
 java, orekit, hipparchus = (jpype.JPackage(name) for name in ("java", "org.orekit", "org.hipparchus"))

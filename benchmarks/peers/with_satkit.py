@@ -15,6 +15,7 @@ from protocols.gpstime import SECOND
 METHOD = "Gauss-Jackson 8, NRLMSISE-00 for want of Harris-Priester"
 STEPS_S = (72, 68, 66, 64, 60, 50, 40)
 CONVERGED_STEP_S = 10
+MORE_IN_A_DAY = "its atmosphere is a far larger model, and it takes the Sun and Moon from a JPL ephemeris"
 
 _folder = work.scratch() / "satkit"
 _folder.mkdir()
