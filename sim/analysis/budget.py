@@ -123,6 +123,6 @@ def write_junit(path: Path, summary: dict[str, Any], error: str = "") -> None:
     if error:
         case = ElementTree.SubElement(suite, "testcase", classname="navsim", name="run")
         ElementTree.SubElement(case, "error", message=words.printable(error))
-    ElementTree.SubElement(suite, "system-out").text = scored
+    ElementTree.SubElement(suite, "system-out").text = "\n".join([scored, *summary.get("warnings", ())])
     path.parent.mkdir(parents=True, exist_ok=True)
     ElementTree.ElementTree(suite).write(path, encoding="utf-8", xml_declaration=True)

@@ -52,5 +52,12 @@ def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
         notes.append(
             f"the verdicts on {count(lost, 'measurement')} were lost, so gaps in them may show as outages"
         )
+    timed = [
+        name for name in data.scenario.budget.limits() if name.startswith(("latency", "compute", "deadline"))
+    ]
+    if timed and data.speed != 1:
+        notes.append(
+            f"judge {', '.join(timed)} at --speed 1: a processor that is kept busy is faster than in flight"
+        )
     firsts = {event.name: event.text for event in reversed(data.events) if event.name in _PASSED_ON}
     return notes + [printable(text) for text in reversed(firsts.values())]

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from protocols.gpstime import ns
+from protocols.messages import VERDICTS
 from sim import words
 from sim.analysis.budget import Check, check, look_up
 from sim.analysis.coverage import Coverage, Gaps, between, planned_end_ns, unreported, unscored
@@ -28,6 +29,20 @@ def _judged(name: str, limit: float, value: float | None, gaps: Gaps, allowance_
     return Check(name, limit, None, None, False, "missed" if dead else "not measured", reason, value)
 
 
+def _untimed_fixes(data: RunData, path: str) -> str:
+    """Age and latency are those of the measurements used, and are worked out from their time tags."""
+    after_ns, innovations = data.start_ns + ns(data.scenario.budget.settling), data.innovations
+    for fault in data.scenario.faults:
+        begin_ns, end_ns = fault.span_ns(data.start_ns)
+        if fault.kind == "time_jump" and begin_ns < data.end_ns and end_ns > after_ns:
+            return "a time_jump fault falsifies the time tags"
+    verdicts = innovations["verdict"][data.cycles_of(innovations) >= after_ns]
+    late = int((verdicts == VERDICTS.index("too_old")).sum())
+    if late > len(verdicts) * (0.01 if path.endswith("p99") else 0):
+        return f"{words.count(late, 'measurement')} came too late to be used"
+    return ""
+
+
 def _obstacle(data: RunData, path: str) -> str:
     """What keeps a figure from being measured at all, if anything."""
     scenario, table = data.scenario, path.partition(".")[0]
@@ -42,6 +57,8 @@ def _obstacle(data: RunData, path: str) -> str:
         return "budget.settling leaves nothing of the run to judge"
     if not data.timed and path.startswith(("timing.latency", "timing.compute", "timing.deadline")):
         return "a replay with other settings is not timed: use `navsim run`"
+    if path.startswith(("timing.latency", "timing.fix_age")) and (reason := _untimed_fixes(data, path)):
+        return reason
     if path.startswith("timing.latency") and data.speed != 1 and not len(data.innovations):
         return "how long the fixes waited for their cycles is unknown: use --speed 1"
     return ""

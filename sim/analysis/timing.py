@@ -7,8 +7,10 @@ import numpy as np
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.load import SHED_ABOVE, filter_cost_us
 from navsvc.settings import MAX_DEGREE
-from sim.analysis.run_data import RunData
+from sim.analysis.run_data import SOURCES, RunData
 from sim.analysis.scoring import Table, known
+
+_STATION = SOURCES.index("tracking")
 
 
 def _spread(values: Floats) -> dict[str, Any] | None:
@@ -72,16 +74,23 @@ def _at(times_ns: Times, values: Floats, wanted_ns: Times) -> Floats:
 
 
 def latencies_us(data: RunData, after_ns: int = 0) -> dict[str, Floats]:
-    """The latencies that a flight would have, of each solution that used a new measurement.
+    """The latencies that a flight would have, of each measurement used.
 
-    To those measured are added the time that the flight computer needs more than this machine, and, away from
-    real time, the simulated time that the measurement waited for its cycle.
+    Only the newest of a cycle is timed, and the others have waited longer by the difference in age. Added are
+    the time that the flight computer needs more than this machine, and, away from real time, the simulated
+    time that the measurement waited for its cycle.
     """
     scenario, measured = data.scenario, since(data.latency_us, after_ns)
-    used = data.innovations[["time_ns", "age_s"]][data.used()]
+    used = data.innovations[["time_ns", "age_s"]][data.used() & (data.innovations["source"] != _STATION)]
     cycles_ns = data.cycles_of(used)
     order = np.lexsort((used["age_s"], cycles_ns))
-    age_us = 1e6 * _at(cycles_ns[order], used["age_s"][order].astype(float), measured["time_ns"])
+    cycles_ns, ages_us = cycles_ns[order], 1e6 * used["age_s"][order].astype(float)
+    first, last = (np.searchsorted(cycles_ns, measured["time_ns"], side) for side in ("left", "right"))
+    copies = np.maximum(last - first, 1)
+    rows = np.repeat(first - np.cumsum(copies) + copies, copies) + np.arange(copies.sum())
+    measured = np.repeat(measured, copies)
+    age_us = _at(cycles_ns, ages_us, measured["time_ns"])
+    older_us = np.nan_to_num(np.append(ages_us, np.nan)[rows] - age_us)
     compute, jitter_us = (
         _at(data.health["time_ns"], values, measured["time_ns"])
         for values in (compute_us(data, data.health), data.health["jitter_ns"] / 1e3)
@@ -90,8 +99,12 @@ def latencies_us(data: RunData, after_ns: int = 0) -> dict[str, Floats]:
     extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / data.speed if data.speed else 1)
     if (slowdown := scenario.service.cpu_slowdown) != 1:
         extra_us += compute * (1 - 1 / slowdown)
-    to_logger, to_solution = (np.maximum(measured[key] + extra_us, 0) for key in ("value", "to_solution"))
-    whole = age_us + jitter_us + compute + np.nan_to_num(measured["value"] - measured["to_solution"])
+    to_logger, to_solution = (
+        np.maximum(measured[key] + extra_us, 0) + older_us for key in ("value", "to_solution")
+    )
+    whole = (
+        age_us + older_us + jitter_us + compute + np.nan_to_num(measured["value"] - measured["to_solution"])
+    )
     return {
         "latency_us": known(to_logger),
         "latency_to_solution_us": known(to_solution),

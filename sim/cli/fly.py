@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -26,7 +27,8 @@ from sim.cli.common import (
     Verbose,
 )
 from sim.folders import REPORT, default_folder
-from sim.folders.claims import Reserved, check_output
+from sim.folders.claims import check_output
+from sim.folders.owned import is_junit
 
 if TYPE_CHECKING:
     from sim.harness.run import RunOptions
@@ -48,9 +50,19 @@ def present(summary: dict[str, Any], as_json: bool, junit: Path | None) -> None:
         write_junit(junit, summary)
 
 
+def void_junit(words: list[str]) -> None:
+    """Withdraw an earlier verdict at once, in case the command line is wrong or the run is killed."""
+    named = [after for word, after in pairwise(words) if word == "--junit"]
+    named += [word.partition("=")[2] for word in words if word.startswith("--junit=")]
+    if named and is_junit(Path(named[-1])):
+        from sim.analysis.budget import write_junit
+
+        write_junit(Path(named[-1]), {}, "the command did not finish")
+
+
 @contextlib.contextmanager
 def _errors_to(junit: Path | None, folder: Path | None, given: list[Path | str | None]) -> Iterator[None]:
-    """Whatever ends a command early is an error in its JUnit file, so that no earlier pass stays there."""
+    """Whatever ends a command early is an error in its JUnit file."""
     if not junit:
         yield
         return
@@ -60,11 +72,12 @@ def _errors_to(junit: Path | None, folder: Path | None, given: list[Path | str |
     check_output("--junit", junit, folder, {path for name in given if name for path in inputs(name, [])})
     try:
         yield
-    except (typer.Exit, Reserved):
+    except typer.Exit:
         raise
     except BaseException as error:
-        with contextlib.suppress(OSError):
-            write_junit(junit, getattr(error, "summary", {}), str(error) or type(error).__name__)
+        with contextlib.suppress(OSError):  # the scenario's own inputs may not be known yet
+            if is_junit(junit) or not junit.is_file() or not junit.stat().st_size:
+                write_junit(junit, getattr(error, "summary", {}), str(error) or type(error).__name__)
         raise
 
 

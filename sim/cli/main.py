@@ -48,6 +48,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle threads spin
     try:
         try:
+            fly.void_junit(sys.argv)
             app(prog_name="navsim")
         except BrokenPipeError:
             sys.exit(0)

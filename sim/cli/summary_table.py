@@ -96,7 +96,12 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         unpaced = unit == "us" and timing.get("speed") != 1 and "log" not in summary
         for name, text in _beside_settled(summary, label, f"timing.{key}", partial(_in_unit, unit)):
             yield name, text + " (a flight figure only at --speed 1)" * (unpaced and bool(name))
-    if "latency_us" not in timing and "messages" in summary and timing["solutions"]:
+    if (
+        "latency_us" not in timing
+        and "messages" in summary
+        and timing["solutions"]
+        and "replay" not in summary
+    ):
         yield "Latency", "unknown: no fix was stamped on the logger's clock"
     if (processor := timing.get("processor")) and processor["cpu_slowdown"] != 1:
         degree = processor.get("highest_degree_that_fits")

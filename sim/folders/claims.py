@@ -13,10 +13,6 @@ from sim.folders import CHECKPOINT, RECORDING, RESOLVED, SCENARIO, SUMMARY, owne
 _ASIDE = "replaced"
 
 
-class Reserved(InputError):
-    """A file that the user named must not be written."""
-
-
 @contextlib.contextmanager
 def _usable(folder: Path) -> Iterator[None]:
     try:
@@ -90,8 +86,9 @@ def check_output(flag: str, path: Path, folder: Path | None, inputs: Collection[
     real = path.resolve()
     reserved = folder and real.parent == folder.resolve() and real.name in owned.NAMES
     kept = any(owned.begins_as(real, name) for name in (RECORDING, CHECKPOINT))
+    kept |= real.suffix == ".toml" and real.exists()
     if reserved or kept or owned.owner(real) or _is_among(real, inputs):
-        raise Reserved(f"{flag} {path} is part of a run, or one of its inputs: choose another file")
+        raise InputError(f"{flag} {path} is part of a run, a scenario or an input: choose another file")
 
 
 def replaceable(

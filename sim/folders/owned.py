@@ -48,6 +48,10 @@ def begins_as(path: Path, name: str) -> bool:
     return bool(re.match(_KINDS[name][1], _head(path), re.DOTALL))
 
 
+def is_junit(path: Path) -> bool:
+    return b"<testsuite" in _head(path, 200)
+
+
 def is_closed(recording: Path) -> bool:
     with recording.open("rb") as file:
         file.seek(max(file.seek(0, 2) - len(_MCAP), 0))

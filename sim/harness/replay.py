@@ -152,6 +152,10 @@ def replay(folder: Path, overrides: Overrides = ()) -> Summary:
         sink.cycle(flight)
     sink.collector.receiver, sink.collector.last_ns = receiver, end_ns - scenario.filter.period_ns
     summary = summarise(replace(sink.collector.finish(scenario), timed=not retuned, **kept))
+    if retuned:
+        summary.setdefault("warnings", []).append(
+            "with other settings, timing is only a guide: use `navsim run`"
+        )
     summary["replay"] = {
         "identical": summary["solution_sha256"] == recorded["solution_sha256"],
         "retuned": retuned,

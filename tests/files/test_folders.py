@@ -157,20 +157,24 @@ def test_a_named_output_may_replace_an_earlier_one_but_no_result_or_input(flown,
     navsim_json("filter", log, "--out", folder)
     other = shutil.copytree(flown, tmp_path / "other")
     renamed = shutil.copy(other / "recording.mcap", tmp_path / "flight7.mcap")
+    (mission := tmp_path / "mission.toml").write_text("seed = 2")
     command = "export" if flag == "--to" else "replay", folder, flag
     for _ in range(2):
         navsim_json(*command, tmp_path / "a.csv")
     before = contents(tmp_path)
-    for target in (log, renamed, *other.iterdir(), *folder.iterdir(), folder / "report.html"):
+    for target in (log, renamed, mission, *other.iterdir(), *folder.iterdir(), folder / "report.html"):
         status, _, err = navsim(*command, target)
         assert (status, "choose another file" in err) == (2, True), target
     assert contents(tmp_path) == before
 
 
-def test_junit_never_replaces_the_scenario(tmp_path):
+def test_junit_never_replaces_the_input_of_a_run_that_is_refused(tmp_path):
     (mission := tmp_path / "mission.toml").write_text("nothing = 1")
     assert navsim("run", mission, "--junit", mission)[0] == 2
     assert mission.read_text() == "nothing = 1"
+    (orbit := tmp_path / "orbit.csv").write_text("mine")
+    assert navsim("run", mission, f"--set=orbit.file={orbit}", "--junit", orbit)[0] == 2
+    assert orbit.read_text() == "mine"
 
 
 def test_an_escape_character_in_a_value_stays_text(tmp_path):

@@ -132,6 +132,37 @@ def test_latency_is_at_the_flight_computers_speed(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("settings", "outcome", "longest_s"),
+    [
+        ({}, "met", 0.9),
+        ({"filter.rate_hz": 0.1}, "missed", 9.9),
+        ({"faults": '[{kind="stall",process="nav",at=60,duration=8}]'}, "missed", 8.9),
+        ({"faults": '[{kind="delay",delay=12,at=60,duration=30}]'}, "not measured", 0.9),
+        (
+            {"faults": '[{kind="delay",delay=4,at=60},{kind="time_jump",offset_s=4,at=60}]'},
+            "not measured",
+            0.9,
+        ),
+    ],
+)
+def test_latency_and_age_count_the_fixes_that_waited_longest(tmp_path, settings, outcome, longest_s):
+    settings |= {
+        "duration": 120,
+        "receiver": "{latency=0.1}",
+        "budget": "{latency_max_us=2e6,fix_age_max_s=2}",
+    }
+    summary = run(tmp_path, "cubesat", settings, status=int(outcome != "met"))
+    assert [one["outcome"] for one in checks(summary).values()] == [outcome] * 2
+    assert 0 < summary["timing"]["latency_us"]["max"] / 1e6 - longest_s < 1
+
+
+def test_a_wrong_command_line_withdraws_an_earlier_pass(tmp_path):
+    (junit := tmp_path / "j.xml").write_text('<testsuite errors="0"/>')
+    assert navsim("run", "--junit", junit, "--bogus")[0] == 2
+    assert ElementTree.parse(junit).getroot().get("errors") == "1"
+
+
+@pytest.mark.parametrize(
     ("setting", "status"),
     [('navigation.command=["false"]', 3), ("orbit.file=absent.sp3", 2), ("nothing=1", 2)],
 )
