@@ -43,13 +43,10 @@ def _answer(result: Result) -> Html:
         return page.banner("bad", "No schedule meets the budget", f"{reason[:1].upper()}{reason[1:]}.")
     flown, loop = result["confirmation"], result["closed_loop"]
     detail = (
-        (
-            "The cheapest periodic schedule found that meets the budget with a safety margin. "
-            if result["off_s"]
-            else "No schedule that switches the receiver off has the safety margin. "
-        )
-        + f"It met every limit that a plan checks, on {count(len(flown['seeds']), 'seed')} that the search did not use."
-    )
+        "The cheapest periodic schedule found that meets the budget with a safety margin. "
+        if result["off_s"]
+        else "No schedule that switches the receiver off has the safety margin. "
+    ) + f"Every limit checked was met on {count(len(flown['seeds']), 'new seed')}."
     energy = f"{amount(result['energy_wh'], 'Wh')} in {span(result['duration_s'])}"
     tiles = [
         page.tile("Mean receiver power", number(1e3 * result["mean_power_w"]), "mW", energy),
