@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,13 +36,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _read_config(path: Path) -> "FlightConfig":
     from navsvc.settings import FlightConfig
-    from protocols.settings import validate
-    from protocols.text import read_text
+    from protocols.settings import read_toml, validate
 
-    try:
-        return validate(FlightConfig, tomllib.loads(read_text(path)), str(path), path.parent)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    return validate(FlightConfig, read_toml(path, str(path)), str(path), path.parent)
 
 
 def _serve(args: argparse.Namespace) -> None:

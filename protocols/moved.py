@@ -56,6 +56,7 @@ MOVED = {
     "sim.ground.recording:NAME": ":RECORDING",
     "sim.receiver.constellation:EARTH_RATE_RADPS GM_M3PS2": ":GPS_EARTH_RATE_RADPS GPS_MU_M3PS2",
     "sim.receiver.schedule:GM_M3PS2": ":EARTH_MU_M3PS2",
+    "sim.scenario.file:MAX_CHARACTERS MAX_DEPTH": "protocols.settings",
     "sim.studies.folder:write_text": "sim.folders",
     "sim.studies.pool:Failure gather": "sim.studies.calls",
     "sim.studies.published.rows:rms": "sim.analysis.scoring",

@@ -1,8 +1,9 @@
-"""Building blocks of every settings table: durations, instants, paths, presets and clear errors."""
+"""Building blocks of every settings table: durations, instants, paths, presets, TOML and clear errors."""
 
 import difflib
 import math
 import re
+import tomllib
 from collections.abc import Iterator, Mapping
 from datetime import date
 from pathlib import Path
@@ -23,11 +24,34 @@ from pydantic_core import ErrorDetails
 
 from protocols import gpstime
 from protocols.errors import InputError
+from protocols.text import File
+from protocols.values import Place
 
 MAX_DURATION_S = 400 * 86_400.0
 _UNITS_S = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}
 _UNIT = "(m|km|s|deg|hz|w|wh|mps|m2pkg)"
 _TERM = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?\s*(d|h|min|ms|us|s)\s*"
+
+MAX_CHARACTERS = 20_000_000
+MAX_DEPTH = 8
+MAX_KEYS = 10_000
+"""Different ones: the entries of a list share theirs."""
+MAX_WORD = 1000
+"""Characters in a key, or in a value without quotes."""
+MAX_MARKS = 4_000_000
+"""Brackets, commas, equals signs and line ends. Every list of a scenario at its longest needs fewer."""
+_MAX_PROBLEMS = 500_000
+_STRING = re.compile(
+    r'"""(?:[^"\\]++|\\.?|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?",
+    re.DOTALL,
+)
+_UP_TO_MARK = re.compile(rf"""((?:{_STRING.pattern}|[^=,\[\]{{}}\n#"']++)*+)(?:#[^\n]*+)?(.?)""", re.DOTALL)
+_TOO_DEEP = (
+    f"this nests more than {MAX_DEPTH} deep, which no setting does; check its brackets, dots and quotes"
+)
 
 
 def parse_duration(value: object) -> float:
@@ -96,6 +120,72 @@ class Settings(BaseModel):
         return self.model_copy(update=changes | tables)
 
 
+def check_key(key: str) -> None:
+    """Refuse a dotted key that is far beyond any valid one."""
+    if key.count(".") >= MAX_DEPTH:
+        raise InputError(_TOO_DEEP)
+    if len(key) > MAX_WORD:
+        raise InputError(f"{key[:20]!r}... is longer than the limit of {MAX_WORD} characters; shorten it")
+
+
+def _check_toml(text: str, source: str) -> None:
+    """Refuse, in one pass, what would cost tomllib much time or memory. Syntax is left to it."""
+    table, seen, depth, in_value = "", set(), 0, False
+    with Place(source) as place:
+        for count, match in enumerate(_UP_TO_MARK.finditer(text)):
+            word, mark = match[1].strip(), match[2]
+            try:
+                if word and (mark == "=" or not in_value):
+                    check_key(word)
+                    table = word if mark == "]" else table
+                    seen.add((table, word))
+                elif len(word) > MAX_DEPTH:  # tomllib takes it for a key if an inline table expects one
+                    check_key(_STRING.sub("", word).strip())
+                depth += (mark in ("[", "{")) - (mark in ("]", "}"))
+                in_value = mark == "=" or (in_value and (mark != "\n" or depth > 0))
+                if depth > MAX_DEPTH:
+                    raise InputError(_TOO_DEEP)
+                if len(seen) > MAX_KEYS:
+                    raise InputError(f"there are over {MAX_KEYS:,} different keys; remove the unknown ones")
+                if count > MAX_MARKS:
+                    raise InputError("there are too many values and lines: put long lists in schedule.file")
+            except InputError:
+                place.line = text.count("\n", 0, match.start()) + 1
+                raise
+
+
+def _depth(value: object, level: int = 0) -> int:
+    inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return level if level > MAX_DEPTH else max((_depth(item, level + 1) for item in inside), default=level)
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    """The one way in for TOML, from a file, a recording, a message or the command line."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"{source} is over {MAX_CHARACTERS:,} characters: put long lists in schedule.file")
+    _check_toml(text, source)
+    try:
+        values = tomllib.loads(text)
+    except ValueError as error:
+        number = re.search(r"\(at line (\d+), column \d+\)$", str(error))
+        line = text.split("\n", int(number[1]))[int(number[1]) - 1].strip() if number else ""
+        hint = (
+            "; text and durations go in straight quotes, a Windows path in single ones, "
+            "decimals after a point"
+        )
+        raise InputError(
+            f"{source}: not valid TOML: {error}" + (f": {line:.100}{hint}" if line else "")
+        ) from None
+    if _depth(values) > MAX_DEPTH:
+        raise InputError(f"{source}: {_TOO_DEEP}")
+    return values
+
+
+def read_toml(path: Path, source: str) -> dict[str, Any]:
+    file = File(path, max_bytes=4 * MAX_CHARACTERS)  # as UTF-32
+    return parse_toml("".join(file.blocks(longest_line=MAX_CHARACTERS)), source)
+
+
 S = TypeVar("S", bound=Settings)
 
 
@@ -104,6 +194,8 @@ def validate(model: type[S], values: Mapping[str, Any], source: str, base: Path 
     try:
         return model.model_validate(dict(values), context={"base": base or Path()})
     except ValidationError as error:
+        if error.error_count() > _MAX_PROBLEMS:  # to list even the first, pydantic lists them all
+            raise InputError(f"{source}: {error.error_count():,} values are wrong; try a few first") from None
         problems = dict.fromkeys(_describe(model, problem) for problem in error.errors()[:20])
         raise InputError("\n".join(f"{source}: {problem}" for problem in problems)) from None
 

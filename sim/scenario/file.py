@@ -3,7 +3,6 @@
 import copy
 import difflib
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,16 +10,15 @@ from typing import Any
 import tomli_w
 
 from protocols.errors import InputError
-from protocols.settings import Settings, keys, table_model, unknown_key, validate
-from protocols.text import read_text
+from protocols.settings import Settings, check_key, keys, read_toml, table_model, unknown_key, validate
+from protocols.settings import parse_toml as parse_toml
+from protocols.values import Place
 from sim.folders import SCENARIO
 from sim.scenario import Scenario
 from sim.scenario.orbit import ORBIT_FORMS
 
 BUNDLED = Path(__file__).parent / "bundled"
 DEFAULT = "cubesat"
-MAX_CHARACTERS = 20_000_000
-MAX_DEPTH = 8
 _PATH_KEYS = ("file", "gravity_file", "almanac", "link", "folder", "truth", "tle", "ephemeris")
 _PERIODIC = ("on", "off", "every_orbits", "offset")
 # Setting a key of one group takes out the keys of its rivals, which it could not stand beside.
@@ -56,40 +54,11 @@ def locate(name: str | Path) -> Path:
     return path
 
 
-def _depth(value: object, level: int = 0) -> int:
-    inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return level if level > MAX_DEPTH else max((_depth(item, level + 1) for item in inside), default=level)
-
-
-def parse_toml(text: str, source: str) -> dict[str, Any]:
-    if len(text) > MAX_CHARACTERS:
-        raise InputError(f"{source} is over {MAX_CHARACTERS:,} characters: put long lists in schedule.file")
-    try:
-        values = tomllib.loads(text)
-    except RecursionError:
-        values = {"": [[[[[[[[[[]]]]]]]]]]}
-    except ValueError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
-        hint = (
-            "; text and durations go in straight quotes, a Windows path in single ones, "
-            "decimals after a point"
-        )
-        raise InputError(
-            f"{source}: not valid TOML: {error}" + (f": {line:.100}{hint}" if line else "")
-        ) from None
-    if _depth(values) > MAX_DEPTH:
-        raise InputError(
-            f"{source} nests more than {MAX_DEPTH} deep, which no scenario does: check its brackets"
-        )
-    return values
-
-
 def parse_value(text: str) -> Any:
     """A value from the command line: TOML if it reads as such, else plain text."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
+        return parse_toml(f"value = {text}", "")["value"]
+    except InputError:
         return text.strip() or None
 
 
@@ -160,6 +129,8 @@ def _from_here(key: str, value: Any) -> Any:
 def build(values: dict[str, Any], overrides: Overrides, source: str, base: Path) -> Scenario:
     values, changes = copy.deepcopy(values), parse_overrides(overrides)
     for key, value in changes.items():
+        with Place(f"--set {key:.80}"):
+            check_key(key.replace("[", "."))
         table, _, name = key.partition(".")
         if value is not None and isinstance(values.get(table), dict):
             _make_way(values, table, name, value)
@@ -174,7 +145,7 @@ def build(values: dict[str, Any], overrides: Overrides, source: str, base: Path)
 def load_scenario(name: str | Path = DEFAULT, overrides: Overrides = ()) -> Scenario:
     """Read a TOML file or a bundled scenario, with some keys changed."""
     path = locate(name)
-    return build(parse_toml(read_text(path), str(name)), overrides, str(name), path.parent)
+    return build(read_toml(path, str(name)), overrides, str(name), path.parent)
 
 
 def to_values(settings: Settings) -> dict[str, Any]:

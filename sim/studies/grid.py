@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from protocols.errors import InputError
-from protocols.text import read_text
+from protocols.settings import read_toml
 from sim.scenario import Scenario
-from sim.scenario.file import build, locate, parse_toml, parse_value
+from sim.scenario.file import build, locate, parse_value
 
 MAX_RUNS = 10_000
 """Cases times seeds."""
 _SEEDS = 2**63
-_TOKEN = re.compile(r"""(?<!\w)(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
+_TOKEN = re.compile(r"""(?<![\w\\])(?:"(?:\\.|[^"\\])*+"|'[^']*')|.""", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def make_cases(
             f"{MAX_RUNS:,}: lower --runs, give --vary fewer values, or split the sweep"
         )
     path = locate(name)
-    values, cases = parse_toml(read_text(path), str(name)), []
+    values, cases = read_toml(path, str(name)), []
     others = {key: value for key, value in fixed.items() if key not in varied}
     for combination in product(*varied.values()):
         settings = dict(zip(varied, combination, strict=True))
