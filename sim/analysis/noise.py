@@ -7,6 +7,8 @@ until the normalised innovations have the size that they should.
 """
 
 import math
+from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -77,10 +79,10 @@ def _correlation_time_s(times_s: Floats, residuals: Floats, correlated_variance:
     return lag * step_s
 
 
-def estimate_noise(config: FlightConfig, fixes: list[Fix]) -> dict[str, float]:
+def estimate_noise(config: FlightConfig, fixes: Sequence[Fix]) -> dict[str, float]:
     """Values for the `[receiver]` table; none if the log is too short or sparse to tell."""
-    moving = [fix for fix in fixes if fix.velocity_mps]
-    fixes = (moving if len(moving) > len(fixes) / 2 else fixes)[:MOST_FIXES]
+    mostly_moving = sum(bool(fix.velocity_mps) for fix in fixes) > len(fixes) / 2
+    fixes = list(islice((fix for fix in fixes if fix.velocity_mps or not mostly_moving), MOST_FIXES))
     times_s = np.array([fix.time_ns - fixes[0].time_ns for fix in fixes]) / SECOND
     parts = [("position_sigma_m", "correlated_fraction", np.array([fix.position_m for fix in fixes]))]
     if all(fix.velocity_mps for fix in fixes) and config.filter.use_velocity:

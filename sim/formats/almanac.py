@@ -10,10 +10,12 @@ import structlog
 
 from protocols.errors import InputError
 from protocols.gpstime import DAY, from_week, iso, ns, resolve_week
-from protocols.text import read_text
+from protocols.text import File
 
 STALE_DAYS = 180
 SEM_INCLINATION_SEMICIRCLES = 0.3
+MAX_BYTES = 2**20
+"""An almanac takes about 20 kB."""
 _REMEDY = "get the YUMA or SEM file again, unedited"
 
 
@@ -68,7 +70,8 @@ _Record = dict[str, tuple[int, float]]
 
 def read_almanac(path: Path, near_ns: int) -> list[AlmanacEntry]:
     """The healthy satellites, by PRN. A 10-bit week is taken as the one nearest `near_ns`."""
-    lines = [(number, line.strip()) for number, line in enumerate(read_text(path).splitlines(), 1)]
+    text = "".join(File(path, MAX_BYTES).blocks())
+    lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line and not line.startswith(("*", "#"))]
     is_yuma = any(_yuma_key(line) for _, line in lines)
     entries: dict[int, AlmanacEntry | None] = {}

@@ -11,9 +11,12 @@ from defusedxml import DefusedXmlException
 from defusedxml.expatreader import create_parser
 
 from protocols.errors import InputError
+from protocols.text import MAX_BYTES, MAX_LINE_CHARACTERS, Text, blocks, head, lines
 
 MAX_DEPTH = 32
-_PIECE_CHARACTERS = 2**16
+MAX_KEYWORDS = 1000
+"""Different ones."""
+_MAX_ELEMENT_CHARACTERS = 10 * MAX_LINE_CHARACTERS
 
 
 class Item(NamedTuple):
@@ -29,12 +32,20 @@ def is_xml(text: str) -> bool:
     return bool(re.match(r"\s*<", text))
 
 
-def items(text: str, source: str) -> Iterator[Item]:
-    return _xml_items(text, source) if is_xml(text) else _kvn_items(text)
+def items(text: Text, source: str) -> Iterator[Item]:
+    keywords = set()
+    for item in _xml_items(text, source) if is_xml(head(text)) else _kvn_items(text):
+        keywords.add(item.key)
+        if len(keywords) > MAX_KEYWORDS:
+            raise InputError(
+                f"{source}, line {item.line}: there are over {MAX_KEYWORDS} different keywords, which no "
+                "orbit message has; remove the unknown ones"
+            )
+        yield item
 
 
-def _kvn_items(text: str) -> Iterator[Item]:
-    for at, padded in enumerate(text.split("\n"), 1):
+def _kvn_items(text: Text) -> Iterator[Item]:
+    for at, padded in enumerate(lines(text), 1):
         line = padded.strip()
         if not line or line[:7].upper() == "COMMENT":
             continue
@@ -78,12 +89,18 @@ class _Collector(ContentHandler):
         self._text.clear()
 
 
-def _xml_items(text: str, source: str) -> Iterator[Item]:
-    start = text.index("<")
-    collector = _Collector(source, text.count("\n", 0, start))
+def _xml_items(text: Text, source: str) -> Iterator[Item]:
+    start, waiting = head(text).index("<"), 0
+    collector = _Collector(source, head(text).count("\n", 0, start))
     try:
-        for at in range(start, len(text), _PIECE_CHARACTERS):
-            collector.parser.feed(text[at : at + _PIECE_CHARACTERS])
+        for block in blocks(text, longest_line=MAX_BYTES):  # XML needs no line ends, so elements are measured
+            collector.parser.feed(block[start:])
+            start, waiting = 0, 0 if collector.found else waiting + len(block)
+            if waiting > _MAX_ELEMENT_CHARACTERS:
+                raise InputError(
+                    f"{source}, line {collector.line}: no element ends within {_MAX_ELEMENT_CHARACTERS:,} "
+                    "characters; check that it is the file you meant"
+                )
             yield from collector.found
             collector.found.clear()
         collector.parser.close()

@@ -1,17 +1,16 @@
 """A receiver's fixes from a table."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import structlog
 
-from navsvc.layout import POSITION, VELOCITY
+from navsvc.layout import VELOCITY
 from protocols.messages import Fix
-from protocols.receivers.reader import reported
-from protocols.text import read_text
-from sim.formats import reference
+from protocols.text import File, Text
+from sim.formats import packed_fixes, reference
+from sim.formats.sequences import Packed
 from sim.formats.state_table import parse_state_table
 from sim.scenario.table import TableOptions
 
@@ -27,35 +26,29 @@ class FixTable:
 
 
 def read_fix_table(path: Path | str, options: TableOptions | None = None) -> FixTable:
-    return parse_fix_table(read_text(path), str(path), options)
+    return parse_fix_table(File(path), str(path), options)
 
 
-def parse_fix_table(text: str, source: str, options: TableOptions | None = None) -> FixTable:
-    table = parse_state_table(text, source, options or TableOptions())
+def parse_fix_table(text: Text, source: str, options: TableOptions | None = None) -> FixTable:
+    fixes, skipped = pack_fix_table(text, source, options or TableOptions())
+    return FixTable(list(fixes), skipped)
+
+
+def pack_fix_table(text: Text, source: str, options: TableOptions) -> tuple[Packed[Fix], dict[str, int]]:
+    """The parts of a `FixTable`, for a log of any length."""
+    table = parse_state_table(text, source, options)
     if not table.fits:
         structlog.get_logger().warning(
             f"{source}: the fixes do not move as an orbit does; check the columns and the times"
         )
     moving = np.isfinite(table.states[:, 3])
-    states = reference.to_itrf(table.frame, table.times_ns, np.nan_to_num(table.states))
+    states = reference.to_itrf(table.frame, table.times_ns, np.nan_to_num(table.states, copy=False))
     sigmas = table.sigmas
     if table.frame != "ITRF":  # the axes are not ours, so each gets the mean variance
         sigmas = np.sqrt((sigmas.reshape(-1, 2, 3) ** 2).mean(axis=2)).repeat(3, axis=1)
-    usable = (np.abs(states) <= _MAX_VALUE).all(axis=1)
-    fixes = []
-    for at in np.flatnonzero(usable).tolist():
-        state, sigma = states[at].tolist(), tuple(sigmas[at].tolist())
-        satellites, pdop = float(table.satellites[at]), float(table.pdop[at])
-        fixes.append(
-            Fix(
-                time_ns=int(table.times_ns[at]),
-                position_m=state[POSITION],
-                velocity_mps=state[VELOCITY] if moving[at] else None,
-                position_sigma_m=reported(sigma[POSITION]),
-                velocity_sigma_mps=reported(sigma[VELOCITY]) if moving[at] else None,
-                satellites=math.floor(satellites) if 0 <= satellites <= 255 else None,
-                pdop=pdop if pdop >= 0 else None,
-            )
-        )
+    usable = np.flatnonzero(((states >= -_MAX_VALUE) & (states <= _MAX_VALUE)).all(axis=1))
+    states[~moving, VELOCITY] = np.nan
+    columns = *states.T, *sigmas.T, table.satellites, table.pdop, np.zeros(len(states))
+    fixes = packed_fixes.from_columns(table.times_ns[usable], (column[usable] for column in columns))
     lost = {"out_of_range": len(states) - len(fixes)} if len(fixes) < len(states) else {}
-    return FixTable(fixes, table.skipped | lost)
+    return fixes, table.skipped | lost

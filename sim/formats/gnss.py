@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +14,18 @@ from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.messages import MAX_OBSERVATIONS, Pseudorange, Ranges
-from protocols.text import decode, read_text
+from protocols.text import File, Text, decode
 from sim.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
 from sim.formats import rinex_nav, sp3
 from sim.formats.rinex_obs import HATANAKA, SIGNATURE, Observations, parse_observations
+from sim.formats.sequences import Packed
 
 MAX_SP3_STEP_NS = 901 * gpstime.SECOND
 """Epochs further apart have a gap between them."""
 GPS_RADIUS_M = (15e6, 50e6)
 MAX_SPEED_MPS = 1e4
 SNIFF_BYTES = 1024
+_BATCH = 16_384
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,15 @@ def is_rinex_observations(data: bytes) -> bool:
 
 def read_ranges(observations: Path, ephemeris: Sequence[Path]) -> RangeLog:
     """Every GPS code range with its satellite's state and clock at the GPS time equal to the tag."""
-    seen = parse_observations(read_text(observations), str(observations))
+    epochs, skipped = pack_ranges(File(observations), str(observations), ephemeris)
+    return RangeLog(list(epochs), skipped)
+
+
+def pack_ranges(
+    text: Text, observations: str, ephemeris: Sequence[Path]
+) -> tuple[Packed[Ranges], dict[str, int]]:
+    """The parts of a `RangeLog`, for a log of any length. `observations` names the text."""
+    seen = parse_observations(text, observations)
     first_ns, last_ns = int(seen.times_ns.min()), int(seen.times_ns.max())
     span = _span(first_ns, last_ns)
     if not ephemeris:
@@ -63,13 +73,14 @@ def read_ranges(observations: Path, ephemeris: Sequence[Path]) -> RangeLog:
             f"{_span(source.start_ns, source.end_ns)}; use the files for the days of the observations"
         )
     skipped = seen.skipped.copy()
-    table = np.full((len(seen.prns), 7), np.nan)
+    usable = np.zeros(len(seen.prns), dtype=bool)
     for prn in np.unique(seen.prns).tolist():
         rows = np.flatnonzero(seen.prns == prn)
-        times, first = np.unique(seen.times_ns[rows], return_index=True)
+        first = np.unique(seen.times_ns[rows], return_index=True)[1]
         skipped["duplicate"] += len(rows) - len(first)
-        table[rows[first]] = source.look_up(prn, times, np.isnan(seen.l2_m[rows[first]]), skipped)
-    epochs = _epochs(seen, table, skipped)
+        for part in np.array_split(rows[first], len(first) // _BATCH + 1):
+            usable[part] = np.isfinite(_look_up(source, seen, part, skipped)).all(axis=1)
+    epochs = _epochs(source, seen, np.flatnonzero(usable), skipped)
     counts = dict(sorted((+skipped).items()))
     if not epochs:
         reasons = ", ".join(f"{reason}: {count}" for reason, count in counts.items())
@@ -77,7 +88,7 @@ def read_ranges(observations: Path, ephemeris: Sequence[Path]) -> RangeLog:
             f"no range in {observations} has an orbit and a clock in {names} ({reasons}); "
             f"use files with both for {span}; SP3 needs {LAGRANGE_KNOTS} epochs at most 15 min apart"
         )
-    return RangeLog(epochs, counts)
+    return epochs, counts
 
 
 def _span(start_ns: int, end_ns: int) -> str:
@@ -122,16 +133,18 @@ class _Precise:
         self._files = sorted(files, key=lambda file: -int(file.times_ns[0]))
         self.start_ns = min(int(file.times_ns[0]) for file in files)
         self.end_ns = max(int(file.times_ns[-1]) for file in files)
+        self._orbits: dict[int, Ephemeris | None] = {}
 
     def look_up(self, prn: int, times: Times, l1_only: NDArray[np.bool_], skipped: Counter[str]) -> Floats:
         """As for broadcast records, but SP3 has no group delays."""
         table = np.full((len(times), 7), np.nan)
         parts = [part for file in self._files if (part := file.satellites.get(f"G{prn:02d}"))]
-        segments = _segments(parts) if parts else []
-        if not segments:
+        if prn not in self._orbits:
+            segments = _segments(parts) if parts else []
+            self._orbits[prn] = Ephemeris(segments) if segments else None
+        if not (orbit := self._orbits[prn]):
             skipped["no_orbit"] += len(times)
             return table
-        orbit = Ephemeris(segments)
         rows = np.flatnonzero(_passing(orbit.covers(times), "no_orbit", skipped))
         table[rows, :6] = orbit.states(times[rows])
         smooth = _is_gps_orbit(table[rows, :3]) & (np.abs(table[rows, 3:6]) < MAX_SPEED_MPS).all(axis=1)
@@ -169,12 +182,12 @@ def _read_source(paths: Sequence[Path]) -> _Broadcast | _Precise:
     precise: dict[Path, sp3.Sp3] = {}
     broadcast: dict[Path, rinex_nav.Records] = {}
     for path in paths:
-        text = read_text(path)
-        if sp3.SIGNATURE.match(text):
+        text = File(path)
+        if sp3.SIGNATURE.match(text.head()):
             precise[path] = sp3.parse_sp3(text, str(path))
             if not any(name.startswith("G") for name in precise[path].satellites):
                 raise InputError(f"{path} holds no GPS satellite; name an SP3 file of the GPS constellation")
-        elif SIGNATURE.match(text):
+        elif SIGNATURE.match(text.head()):
             broadcast[path] = rinex_nav.parse_navigation(text, str(path))
         else:
             raise InputError(f"{path} is neither SP3 nor RINEX navigation; name a file of GPS orbits")
@@ -186,27 +199,44 @@ def _read_source(paths: Sequence[Path]) -> _Broadcast | _Precise:
     return _Precise(list(precise.values())) if precise else _Broadcast(list(broadcast.values()))
 
 
-def _epochs(seen: Observations, table: Floats, skipped: Counter[str]) -> list[Ranges]:
-    rows = np.flatnonzero(np.isfinite(table).all(axis=1))
-    rows = rows[np.argsort(seen.times_ns[rows], kind="stable")]
-    times, starts = np.unique(seen.times_ns[rows], return_index=True)
-    values = np.column_stack([seen.l1_m, seen.l2_m, table])
-    epochs = []
-    for time_ns, group in zip(times.tolist(), np.split(rows, starts)[1:], strict=True):
-        kept = group[:MAX_OBSERVATIONS]
-        skipped["too_many_satellites"] += len(group) - len(kept)
-        ranges = [
-            Pseudorange(
-                prn=prn,
-                range_m=l1_m,
-                range_l2_m=None if math.isnan(l2_m) else l2_m,
-                position_m=(x, y, z),
-                velocity_mps=(vx, vy, vz),
-                clock_s=clock_s,
-            )
-            for prn, (l1_m, l2_m, x, y, z, vx, vy, vz, clock_s) in zip(
-                seen.prns[kept].tolist(), values[kept].tolist(), strict=True
-            )
-        ]
-        epochs.append(Ranges(time_ns=time_ns, ranges=ranges))
-    return epochs
+def _look_up(source: _Broadcast | _Precise, seen: Observations, rows: Times, skipped: Counter[str]) -> Floats:
+    """The satellite's state and clock for each of some observations."""
+    table, prns = np.empty((len(rows), 7)), seen.prns[rows]
+    for prn in np.unique(prns).tolist():
+        own = rows[prns == prn]
+        table[prns == prn] = source.look_up(prn, seen.times_ns[own], np.isnan(seen.l2_m[own]), skipped)
+    return table
+
+
+def _epochs(
+    source: _Broadcast | _Precise, seen: Observations, rows: Times, skipped: Counter[str]
+) -> Packed[Ranges]:
+    """The satellites' states are found again as each message is made: they outweigh the ranges."""
+    times = seen.times_ns[rows]
+    if (times[1:] < times[:-1]).any():
+        rows = rows[np.argsort(times, kind="stable")]
+        times.sort()
+    starts = np.flatnonzero(np.concatenate([[len(rows) > 0], times[1:] != times[:-1]]))
+    times, counts = times[starts], np.diff(starts, append=len(rows)).clip(max=MAX_OBSERVATIONS)
+    skipped["too_many_satellites"] += len(rows) - int(counts.sum())
+
+    def make(epochs: Times) -> Iterator[Ranges]:
+        kept = np.concatenate([rows[starts[at] : starts[at] + counts[at]] for at in epochs])
+        values = np.column_stack([seen.l1_m[kept], seen.l2_m[kept], _look_up(source, seen, kept, Counter())])
+        ranges = map(_pseudorange, seen.prns[kept].tolist(), values.tolist())
+        for at in epochs:
+            yield Ranges(time_ns=int(times[at]), ranges=list(islice(ranges, counts[at])))
+
+    return Packed(times, np.arange(len(times)), make)
+
+
+def _pseudorange(prn: int, values: list[float]) -> Pseudorange:
+    l1_m, l2_m, x, y, z, vx, vy, vz, clock_s = values
+    return Pseudorange(
+        prn=prn,
+        range_m=l1_m,
+        range_l2_m=None if math.isnan(l2_m) else l2_m,
+        position_m=(x, y, z),
+        velocity_mps=(vx, vy, vz),
+        clock_s=clock_s,
+    )

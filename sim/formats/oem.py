@@ -9,6 +9,7 @@ import structlog
 
 from protocols import gpstime
 from protocols.errors import InputError
+from protocols.text import Text
 from protocols.values import Place, number
 from sim.ephemeris import Ephemeris, Segment
 from sim.formats import arcs, ccsds, reference
@@ -35,7 +36,7 @@ class _Block:
         return [self.metadata[key].value for key in ("OBJECT_NAME", "OBJECT_ID") if key in self.metadata]
 
 
-def parse_oem(text: str, source: str, satellite: str | None = None) -> Ephemeris:
+def parse_oem(text: Text, source: str, satellite: str | None = None) -> Ephemeris:
     """`satellite` is an OBJECT_NAME or OBJECT_ID, needed only if the file has several."""
     blocks = [block for block in _blocks(text, source) if block.times_ns]
     if not blocks:
@@ -49,7 +50,7 @@ def parse_oem(text: str, source: str, satellite: str | None = None) -> Ephemeris
     return arcs.ephemeris([segment for block in blocks for segment in _segments(block, source)], source)
 
 
-def _blocks(text: str, source: str) -> list[_Block]:
+def _blocks(text: Text, source: str) -> list[_Block]:
     blocks: list[_Block] = []
     pending: dict[str, Item] = {}
     section = "header"

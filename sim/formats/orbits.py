@@ -7,7 +7,7 @@ import numpy as np
 import structlog
 
 from protocols.errors import InputError
-from protocols.text import read_text
+from protocols.text import File, Text, head
 from sim.ephemeris import Ephemeris
 from sim.formats import arcs, ccsds, reference, sp3, tle
 from sim.formats.oem import parse_oem
@@ -31,31 +31,31 @@ def read_orbit(
 
     `satellite` chooses among several in one file, and `near_ns` among several element sets of one.
     """
-    return parse_orbit(read_text(path), str(path), satellite, table=table, near_ns=near_ns)
+    return parse_orbit(File(path), str(path), satellite, table=table, near_ns=near_ns)
 
 
 def parse_orbit(
-    text: str,
+    text: Text,
     source: str,
     satellite: str | None = None,
     *,
     table: TableOptions | None = None,
     near_ns: int | None = None,
 ) -> Ephemeris | MeanElements:
-    head = text[:_HEAD_CHARACTERS]
-    if sp3.SIGNATURE.match(head):
+    start = head(text)[:_HEAD_CHARACTERS]
+    if sp3.SIGNATURE.match(start):
         return _from_sp3(sp3.parse_sp3(text, source), source, satellite)
-    message = _CCSDS.search(head)
+    message = _CCSDS.search(start)
     kind = (message[1] or message[2]).upper() if message else None
     if kind == "OEM":
         return parse_oem(text, source, satellite)
     if kind == "OMM":
         return tle.parse_omm(text, source, satellite, near_ns)
-    if kind or ccsds.is_xml(head) or head.lstrip().startswith(("{", "[{", "[\n")):
+    if kind or ccsds.is_xml(start) or start.lstrip().startswith(("{", "[{", "[\n")):
         raise InputError(
             f"{source} is not an orbit that navsim reads: give SP3, OEM, OMM, TLE or a table of states"
         )
-    if tle.SIGNATURE.search(head):
+    if tle.SIGNATURE.search(start):
         return tle.parse_tle(text, source, satellite, near_ns)
     rows = parse_state_table(text, source, table or TableOptions(), keep_burns=True)
     if rows.skipped:

@@ -33,6 +33,7 @@ _FRAMES: dict[Frame, str] = {
     "TOD": "TOD(EARTH)?|TRUEOFDATE",
     "MOD": "MOD(EARTH)?|MEANOFDATE",
 }
+_BATCH = 16_384
 
 
 def _squeezed(name: str) -> str:
@@ -86,6 +87,11 @@ def to_itrf(frame: Frame, times_ns: Times, states: Floats) -> Floats:
     """
     if frame == "ITRF" or not len(times_ns):
         return states
+    if len(times_ns) > _BATCH:
+        result = np.empty(states.shape)
+        for batch in (slice(at, at + _BATCH) for at in range(0, len(times_ns), _BATCH)):
+            result[batch] = to_itrf(frame, times_ns[batch], states[batch])
+        return result
     if states.shape[1] == 3:
         return to_itrf(frame, times_ns, np.hstack([states, np.zeros_like(states)]))[:, :3]
     tt_days = times_ns / DAY + TT_MINUS_GPS_S / 86_400

@@ -1,6 +1,7 @@
 """GPS broadcast ephemerides from RINEX 2 and 3 navigation files, evaluated as IS-GPS-200 defines."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import structlog
@@ -10,6 +11,7 @@ from navsvc.dynamics.arrays import Floats, Times
 from protocols.constants import GPS_EARTH_RATE_RADPS, GPS_MU_M3PS2
 from protocols.errors import InputError
 from protocols.gpstime import SECOND, WEEK, ns
+from protocols.text import Text, count_lines, head, lines
 from protocols.values import Place, number
 from sim.formats.rinex_obs import SIGNATURE, UNEDITED, calendar_ns, header_length
 
@@ -47,40 +49,40 @@ Records = NDArray[np.void]
 """A structured array, one row for each record, with the symbols of IS-GPS-200 as its fields."""
 
 
-def parse_navigation(text: str, source: str) -> Records:
+def parse_navigation(text: Text, source: str) -> Records:
     """The GPS records. One that no satellite could have sent is marked unhealthy."""
+    count_lines(text)  # a file's own faults already name it
     with Place(source) as place:
-        match = SIGNATURE.match(text)
+        match = SIGNATURE.match(head(text))
         if not match or match[2].upper() != "N":
             raise InputError("this is not a GPS navigation file; name one like *.24n, *_GN.rnx or *_MN.rnx")
         if match[1] not in "23":
             raise InputError(
                 f"RINEX {match[1]} navigation files are not supported; use version 2 or 3, or SP3"
             )
-        lines, indent = text.split("\n"), 3 if match[1] == "2" else 4
-        rows = []
-        for record, is_last in _records(lines, header_length(lines)):
+        indent, rows = 3 if match[1] == "2" else 4, bytearray()
+        for record, is_last in _records(text, header_length(lines(text))):
             place.line, first = record[0]
             if indent == 4 and first[0] in "RECJSI":
                 continue
             if is_last and (len(record) < RECORD_LINES or _is_cut(record[-1][1], indent)):
                 structlog.get_logger().warning(f"{source} is cut short, so its last record is left out")
             else:
-                rows.append(_row(record, indent, place))
+                rows += np.array(_row(record, indent, place), _RECORD).tobytes()
     if not rows:
         raise InputError(f"{source} holds no GPS ephemeris; name a file like *.24n, *_GN.rnx or *_MN.rnx")
-    return np.array(rows, dtype=_RECORD)
+    return np.frombuffer(rows, _RECORD)
 
 
-def _records(lines: list[str], start: int) -> Iterator[tuple[list[tuple[int, str]], bool]]:
+def _records(text: Text, start: int) -> Iterator[tuple[list[tuple[int, str]], bool]]:
     """Each record's numbered lines, and whether it is the last. Only its first line is not indented."""
     record: list[tuple[int, str]] = []
     in_header = False
-    for at, line in enumerate(lines[start:], start + 1):
+    for at, line in enumerate(islice(lines(text), start, None), start + 1):
         if in_header or SIGNATURE.match(line):  # files joined end to end
             in_header = not line.rstrip().endswith("END OF HEADER")
         elif line.strip():
-            if record and line[:3].strip():
+            if record and (line[:3].strip() or len(record) > 10 * RECORD_LINES):
                 yield record, False
                 record = []
             record.append((at, line.rstrip()))

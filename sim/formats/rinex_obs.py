@@ -4,9 +4,11 @@ import math
 import re
 from array import array
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import date
 from functools import lru_cache
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
+from protocols.text import Text, count_lines, head, lines
 from protocols.values import Place
 
 # Best first: GPS clocks, precise or broadcast, are defined by the two P(Y) codes.
@@ -21,6 +24,7 @@ L1_CODES = ("P1", "C1W", "C1P", "C1Y", "C1", "C1C", "CA", "C1L", "C1X", "C1S")
 L2_CODES = ("P2", "C2W", "C2P", "C2Y", "C2D", "C2", "C2L", "C2X", "C2S", "C2C")
 FIELD_WIDTH = 16
 VALUE_WIDTH = 14
+MAX_TYPES = 999
 RINEX2_FIELDS_PER_LINE = 5
 RINEX2_SATELLITES_PER_LINE = 12
 
@@ -41,8 +45,6 @@ _CYCLE_SLIP_FLAG = "6"
 
 _Column = tuple[int, int, int]
 """Where a code is: the line within a satellite's record, the column, and what to divide it by."""
-_Record = tuple[str, int]
-"""A satellite's three characters, and the index of its first line."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +76,20 @@ def calendar_ns(text: str, scale: gpstime.Scale = "GPS") -> int:
     raise InputError(f"{text.strip()!r} is not a date and time of the GPS era; {UNEDITED}")
 
 
-def header_length(lines: list[str]) -> int:
-    for count, line in enumerate(lines, 1):
+def header_length(lines: Iterable[str]) -> int:
+    return sum(1 for _ in _header(lines))
+
+
+def _header(lines: Iterable[str]) -> Iterator[str]:
+    for line in lines:
+        yield line
         if line.rstrip().endswith("END OF HEADER"):
-            return count
+            return
     raise InputError("there is no END OF HEADER line; fetch the whole file")
 
 
-def parse_observations(text: str, source: str) -> Observations:
+def parse_observations(text: Text, source: str) -> Observations:
+    count_lines(text)  # a file's own faults already name it
     with Place(source) as place:
         return _Reader(text, place).read()
 
@@ -135,6 +143,8 @@ class _Header:
                 if line[1:6].strip():
                     self.types, self.declared = [], _whole(line[1:6])
                 self.types += labelled[6:-19].split()
+                if len(self.types) > MAX_TYPES:
+                    raise InputError(f"the header lists over {MAX_TYPES} observation types; {UNEDITED}")
         elif labelled.endswith("SYS / SCALE FACTOR"):
             if self._is_gps(line):
                 self._take_factor(line[1:6], line[10:60])
@@ -172,74 +182,84 @@ class _Header:
 
 
 class _Reader:
-    def __init__(self, text: str, place: Place) -> None:
-        self.header, self.place = _Header(_version(text)), place
-        self.lines = text.removesuffix("\n").split("\n")
+    """Holds the lines of one epoch at a time."""
+
+    def __init__(self, text: Text, place: Place) -> None:
+        self.header, self.place = _Header(_version(head(text))), place
+        self.taken, self.total = 0, count_lines(text)
+        self.rest = self._counted(text)
+        self.lines: list[str] = []
+        self.at = 0
+        """How many lines come before the epoch's."""
         self.l1: list[_Column] = []
         self.l2: list[_Column] = []
         self.times, self.prns, self.l1_m, self.l2_m = array("q"), array("q"), array("d"), array("d")
         self.skipped: Counter[str] = Counter()
 
     def read(self) -> Observations:
-        at = self._header_lines(0, header_length(self.lines))
+        self._header_lines(_header(self.rest))
         if not self.l1:
             raise InputError(
                 f"the header lists no GPS code range on L1 (such as C1, P1 or C1C) but "
                 f"{' '.join(self.header.types)[:80] or 'no GPS types'}; export the log with pseudoranges"
             )
-        while at < len(self.lines):
-            at = self._epoch(at) if self.lines[at].strip() else at + 1
+        for line in self.rest:
+            if line.strip():
+                self._epoch(line)
         self.place.line = 0
         if not self.times:
             raise InputError("there is no GPS code range on L1 after the header; use a log that has some")
-        return Observations(
-            np.array(self.times), np.array(self.prns), np.array(self.l1_m), np.array(self.l2_m), self.skipped
-        )
+        times, prns, l1_m, l2_m = map(np.asarray, (self.times, self.prns, self.l1_m, self.l2_m))
+        return Observations(times, prns, l1_m, l2_m, self.skipped)
 
-    def _header_lines(self, start: int, end: int) -> int:
-        for number, line in enumerate(self.lines[start:end], start + 1):
-            self.place.line = number
+    def _counted(self, text: Text) -> Iterator[str]:
+        """The lines, with `total` right by the time that the last is taken."""
+        for self.taken, (line, following) in enumerate(pairwise(chain(lines(text), [""])), 1):
+            if self.taken + 1 == self.total and not following:
+                self.total -= 1
+            yield line
+            if self.taken == self.total:
+                return
+
+    def _header_lines(self, lines: Iterable[str]) -> None:
+        for line in lines:
+            self.place.line = self.taken
             self.header.take(line)
         self.l1, self.l2 = self.header.columns(L1_CODES), self.header.columns(L2_CODES)
-        return end
 
-    def _epoch(self, at: int) -> int:
-        """Read the epoch that starts at a line, and return the index of the line after it."""
-        self.place.line, line, old = at + 1, self.lines[at], self.header.version == 2
+    def _epoch(self, line: str) -> None:
+        """Read the epoch that starts with a line."""
+        self.place.line, old = self.taken, self.header.version == 2
         time_end = 26 if old else 29
         match = _FLAG_AND_COUNT.match(line, time_end)
         if not match or line[0] != (" " if old else ">"):
-            if at == len(self.lines) - 1 and len(line) < time_end + 6:
+            if self.taken == self.total and len(line) < time_end + 6:
                 self.skipped["file_cut_short"] += 1
-                return at + 1
-            if SIGNATURE.match(line) and _version(line) == self.header.version:  # files joined end to end
+            elif SIGNATURE.match(line) and _version(line) == self.header.version:  # files joined end to end
                 self.header = _Header(self.header.version)
-                return self._header_lines(at, at + header_length(self.lines[at:]))
-            raise InputError(f"{line[:40]!r} should be the first line of an epoch; {UNEDITED}")
+                self._header_lines(_header(self.rest))
+            else:
+                raise InputError(f"{line[:40]!r} should be the first line of an epoch; {UNEDITED}")
+            return
         flag, count = match[1], int(match[2])
         if flag in _EVENT_FLAGS:
-            return self._header_lines(at + 1, at + 1 + count)
-        records, end = self._rinex2_records(at, count) if old else self._rinex3_records(at, count)
+            self._header_lines(islice(self.rest, count))
+            return
+        first = max(math.ceil(count / RINEX2_SATELLITES_PER_LINE), 1) if old else 1
+        rows = math.ceil(self.header.declared / RINEX2_FIELDS_PER_LINE) if old else 1
+        self.at, end = self.taken - 1, first + count * rows
+        self.lines = [line, *islice(self.rest, end - 1)]
         if flag == _CYCLE_SLIP_FLAG:
-            return end
-        if end > len(self.lines):
+            return
+        if len(self.lines) < end:
             self.skipped["file_cut_short"] += count
-            return end
+            return
         time_ns = calendar_ns(line[1:time_end], self.header.scale) + self.header.behind_ns
-        for name, first in records:
-            self.place.line = at + 1 if old else first + 1
-            self._satellite(time_ns, name, first)
-        return end
-
-    def _rinex2_records(self, at: int, count: int) -> tuple[list[_Record], int]:
-        first = at + max(math.ceil(count / RINEX2_SATELLITES_PER_LINE), 1)
-        names = "".join(line[32:68].ljust(36) for line in self.lines[at:first])
-        rows = math.ceil(self.header.declared / RINEX2_FIELDS_PER_LINE)
-        return [(names[3 * i : 3 * i + 3], first + i * rows) for i in range(count)], first + count * rows
-
-    def _rinex3_records(self, at: int, count: int) -> tuple[list[_Record], int]:
-        end = at + 1 + count
-        return [(line[:3], index) for index, line in enumerate(self.lines[at + 1 : end], at + 1)], end
+        listed = "".join(line[32:68].ljust(36) for line in self.lines[:first])
+        for i in range(count):
+            row = first + i * rows
+            self.place.line = self.at + 1 + (0 if old else row)
+            self._satellite(time_ns, listed[3 * i : 3 * i + 3] if old else self.lines[row][:3], row)
 
     def _satellite(self, time_ns: int, name: str, first: int) -> None:
         try:
@@ -250,7 +270,7 @@ class _Reader:
             l1_m, l2_m = self._best(first, self.l1), self._best(first, self.l2)
         except InputError:
             last = self.lines[-1]
-            if self.place.line < len(self.lines) or not _ends_within_a_value(last, self.header.version):
+            if self.place.line < self.total or not _ends_within_a_value(last, self.header.version):
                 raise
             self.skipped["file_cut_short"] += 1
             return
@@ -270,7 +290,7 @@ class _Reader:
                 if value := float(text):
                     return value / factor
             elif text.strip() and not (len(text) == VALUE_WIDTH and text.strip() in ("0", "0.0")):
-                self.place.line = first + row + 1
+                self.place.line = self.at + first + row + 1
                 raise InputError(
                     f"{text!r} in columns {start + 1} to {start + VALUE_WIDTH} is not a range with three "
                     f"decimals; {UNEDITED}"

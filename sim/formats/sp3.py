@@ -2,6 +2,7 @@
 
 import math
 import re
+from array import array
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import structlog
 
 from navsvc.dynamics.arrays import Floats, Times
 from protocols.errors import InputError
-from protocols.text import read_text
+from protocols.text import File, Text, head, lines
 from protocols.values import Place, number
 from sim.formats import reference
 from sim.scenario.table import TimeSystem
@@ -47,7 +48,7 @@ class Sp3:
 
 
 def read_sp3(path: Path | str) -> Sp3:
-    return parse_sp3(read_text(path), str(path))
+    return parse_sp3(File(path), str(path))
 
 
 def satellite_id(text: str) -> str:
@@ -56,17 +57,17 @@ def satellite_id(text: str) -> str:
     return f"{match[1] or 'G'}{int(match[2]):02d}" if match else text.strip()
 
 
-def parse_sp3(text: str, source: str) -> Sp3:
-    if not SIGNATURE.match(text):
+def parse_sp3(text: Text, source: str) -> Sp3:
+    if not SIGNATURE.match(head(text)):
         raise InputError(f"{source} is not an SP3 file, whose first line starts like #cP2024")
     system: TimeSystem | None = None
     frame, step_s, ended = "", 0.0, False
-    times: list[int] = []
-    records: dict[str, dict[int, list[float]]] = {}
+    times = array("q")
+    records: dict[str, tuple[array[int], array[float]]] = {}
     manoeuvres: dict[str, list[int]] = {}
-    lines = text.split("\n")
+    numbered = enumerate(lines(text), 1)
     with Place(source) as place:
-        for place.line, padded in enumerate(lines, 1):
+        for place.line, padded in numbered:
             line = padded.strip()
             if line.startswith("##"):
                 step_s = number("".join(line[2:].split()[2:3]))
@@ -80,8 +81,11 @@ def parse_sp3(text: str, source: str) -> Sp3:
                 ended = False
             elif line.startswith(("P", "V")) and times:
                 name = satellite_id(line[1:4])
-                row = records.setdefault(name, {}).setdefault(times[-1], [math.nan] * 7)
-                _read_record(line, row)
+                when, values = records.get(name) or records.setdefault(name, (array("q"), array("d")))
+                if when[-1:] != times[-1:]:
+                    when.append(times[-1])
+                    values.extend([math.nan] * 7)
+                _read_record(line, values)
                 if line[0] == "P" and line[78:79] == "M":
                     manoeuvres.setdefault(name, []).append(times[-1])
             elif line.startswith("EOF"):
@@ -96,9 +100,11 @@ def parse_sp3(text: str, source: str) -> Sp3:
     if not ended:
         structlog.get_logger().warning(f"{source} has no EOF line, so it may have been cut short")
     satellites = {}
-    for name, rows in records.items():
-        table = np.full((len(epochs), 7), np.nan)
-        table[epochs.searchsorted(list(rows))] = list(rows.values())
+    for name, (when, values) in records.items():
+        table, rows = np.full((len(epochs), 7), np.nan), epochs.searchsorted(when)
+        for column, given in zip(table.T, np.frombuffer(values).reshape(-1, 7).T, strict=True):
+            known = ~np.isnan(given)  # of an epoch that comes twice, the last value given holds
+            column[rows[known]] = given[known]
         satellites[name] = Sp3Satellite(
             epochs, table[:, :3] * 1e3, table[:, 6] * 1e-6, table[:, 3:6] * 0.1, manoeuvres.get(name, [])
         )
@@ -113,16 +119,16 @@ def _epoch(line: str, system: TimeSystem) -> int:
     return reference.parse_time(f"{year}-{month}-{day}T{hour}:{minute:0>2}:{second:0>2}.{fraction}", system)
 
 
-def _read_record(line: str, row: list[float]) -> None:
-    """Fill position and clock, or velocity, into a row. Fields are 14 columns wide and may touch."""
+def _read_record(line: str, values: "array[float]") -> None:
+    """Fill position and clock, or velocity, into the last seven. Fields are 14 columns wide and may touch."""
     fields = [line[at : at + 14] for at in (4, 18, 32, 46)]
     if len(line) < 46 or any(field[-1] == " " or "." not in field for field in fields[:3]):
         fields = line[4:].split()[:4]
         if len(fields) < 4 or not line[4].isspace():
             raise InputError("the record is cut short or its columns have moved; SP3 must keep its spacing")
     vector = [number(field) for field in fields[:3]]
-    at = 0 if line[0] == "P" else 3
+    at = -7 if line[0] == "P" else -4
     if any(vector) and max(map(abs, vector)) < 999_999.9:
-        row[at : at + 3] = vector
+        values[at : at + 3] = array("d", vector)
     if line[0] == "P" and fields[3].strip() and abs(clock_us := number(fields[3])) < MISSING_CLOCK_US:
-        row[6] = clock_us
+        values[-1] = clock_us

@@ -2,13 +2,16 @@
 
 import math
 import re
+from array import array
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats, Times, lengths
 from protocols.errors import InputError
+from protocols.text import Text
 from protocols.values import Place
 from sim.formats import plausibility, reference
 from sim.formats.columns import (
@@ -20,8 +23,9 @@ from sim.formats.columns import (
     Column,
     find_columns,
 )
+from sim.formats.sequences import Reread
 from sim.formats.table_times import clock_for
-from sim.formats.tables import Table, is_blank, parse_table
+from sim.formats.tables import Table, is_blank, scan_table
 from sim.scenario.table import Frame, TableOptions
 
 MAX_CONFLICTING_SHARE = 0.25
@@ -47,9 +51,9 @@ class StateTable:
     skipped: dict[str, int]
 
 
-def parse_state_table(text: str, source: str, options: TableOptions, keep_burns: bool = False) -> StateTable:
+def parse_state_table(text: Text, source: str, options: TableOptions, keep_burns: bool = False) -> StateTable:
     """`keep_burns` keeps both rows where an instant has one position and two velocities."""
-    table = parse_table(text, source, options.decimal)
+    table = scan_table(text, source, options.decimal)
     columns = find_columns(table, options)
     groups = [POSITION, VELOCITY]
     groups.append(POSITION_SIGMA if POSITION_SIGMA[0] in columns else ("sigma_m",) * 3)
@@ -67,11 +71,10 @@ def parse_state_table(text: str, source: str, options: TableOptions, keep_burns:
     values[:, :12] *= [UNITS_M.get(unit, 1.0) for unit in units]
     factor = plausibility.position_factor(values[:, :3], source, units[0] in UNITS_M)
     values[:, :3] *= factor
-    before = values[:, 3:6].copy()
     frame = options.frame or _stated_frame(table, columns["x_m"])
     reading = plausibility.reconcile(times_ns, values[:, :6], frame, source, units[3] in UNITS_M)
     # A sigma is in the unit of its quantity unless it has its own.
-    found = [factor] * 3 + [_power_of_ten(before, reading.states[:, 3:])] * 3
+    found = [factor] * 3 + [_power_of_ten(values[:, 3:6], reading.states[:, 3:])] * 3
     for at in range(6):
         if units[6 + at] not in UNITS_M:
             values[:, 6 + at] *= UNITS_M.get(units[at], 1.0) * found[at]
@@ -97,35 +100,34 @@ def _read_rows(
     skipped: Counter[str],
 ) -> tuple[Times, Floats]:
     valid = _validity(table, columns["valid"], options) if "valid" in columns else None
-    rows: list[list[str]] = []
-    lines = []
+    kept, count = bytearray(len(table.rows)), 0
     values = np.full((len(table.rows), len(wanted)), np.nan)
     present = [at for at, column in enumerate(wanted) if column]
     cells = [column.at for column in wanted if column]
     with Place(table.source) as place:
-        for place.line, row in zip(table.lines, table.rows, strict=True):
+        for index, (place.line, row) in enumerate(zip(table.lines, table.rows, strict=True)):
             if valid is None or row[columns["valid"].at] in valid:
                 numbers = [math.nan if is_blank(row[at]) else table.number(row[at]) for at in cells]
                 if any(numbers[:3]) and not math.isnan(sum(numbers[:3])):
-                    values[len(rows), present] = numbers
-                    rows.append(row)
-                    lines.append(place.line)
+                    values[count, present] = numbers
+                    kept[index], count = True, count + 1
                     continue
             skipped["no_fix"] += 1
-    if not rows:
+    if not count:
         raise InputError(
             f"{table.source} has no row with a valid position; if its validity column is misread, "
             "list the good values with --set table.valid_values=[...]"
         )
-    clock, times = clock_for(table, rows, columns, options), []
+    rows = Reread(lambda: compress(table.rows, kept), count)
+    clock, times = clock_for(table, rows, columns, options), array("q")
     with Place(table.source) as place:
-        for place.line, row in zip(lines, rows, strict=True):
-            times.append(clock(row))
-            if times[-1] < 0:
+        for place.line, row in zip(compress(table.lines, kept), rows, strict=True):
+            if (time_ns := clock(row)) < 0:
                 raise InputError("the time is before GPS time began in 1980; correct or remove the row")
-    values = values[: len(rows)]
+            times.append(time_ns)
+    values = values[:count]
     values[np.isnan(values[:, 3:6]).any(axis=1), 3:6] = np.nan
-    if not np.nan_to_num(values[:, 3:6]).any():
+    if not ((values[:, 3:6] > 0) | (values[:, 3:6] < 0)).any():
         values[:, 3:6] = np.nan
     return np.array(times, dtype=np.int64), values
 
@@ -160,9 +162,10 @@ def _without_repeats(
     times_ns: Times, values: Floats, source: str, skipped: Counter[str], keep_burns: bool
 ) -> tuple[Times, Floats]:
     order = np.argsort(times_ns, kind="stable")
-    times_ns, values = times_ns[order], values[order]
+    times_ns = times_ns[order]
     again = np.diff(times_ns) == 0
-    differs = np.nan_to_num(values[1:, :6]) != np.nan_to_num(values[:-1, :6])
+    ordered = (np.nan_to_num(column[order]) for column in values.T[:6])
+    differs = np.column_stack([column[1:] != column[:-1] for column in ordered])
     if keep_burns:
         again &= differs[:, :3].any(axis=1) | ~differs.any(axis=1)
     skipped["conflicting"] = int((again & differs.any(axis=1)).sum())
@@ -173,7 +176,10 @@ def _without_repeats(
             "spreadsheet drops the seconds; save the times in full, and one satellite to a file"
         )
     keep = np.concatenate([[True], ~again])
-    return times_ns[keep], values[keep]
+    order = order[keep]
+    for column in values.T:  # in place, as a long table has no room for a copy
+        column[: len(order)] = column[order]
+    return times_ns[keep], values[: len(order)]
 
 
 def _stated_frame(table: Table, column: Column) -> Frame:

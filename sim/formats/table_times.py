@@ -1,7 +1,7 @@
 """The GPS time of each row of a table, from whichever columns hold it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from protocols import gpstime
 from protocols.errors import InputError
@@ -27,7 +27,7 @@ _COUNTS: dict[TimeFormat, tuple[int, int, TimeSystem | None]] = {
 
 
 def clock_for(
-    table: Table, rows: list[list[str]], columns: dict[str, Column], options: TableOptions
+    table: Table, rows: Sequence[list[str]], columns: dict[str, Column], options: TableOptions
 ) -> Clock:
     """A function from a row to its GPS time. `rows` are those that it will be given."""
     time = columns.get("time")
@@ -69,7 +69,9 @@ def _scale(
     )
 
 
-def _calendar_clock(table: Table, rows: list[list[str]], parts: list[Column], options: TableOptions) -> Clock:
+def _calendar_clock(
+    table: Table, rows: Sequence[list[str]], parts: list[Column], options: TableOptions
+) -> Clock:
     order = options.date_order or dates.date_order(row[parts[0].at] for row in rows)
     stated = dates.own_scale(rows[0][parts[-1].at])
     scale = _scale(table, parts, options, stated)
@@ -105,7 +107,7 @@ def _week_clock(table: Table, week: Column, of_week: Column, options: TableOptio
 
 
 def _count_clock(
-    table: Table, count: Column, seconds: Column | None, options: TableOptions, rows: list[list[str]]
+    table: Table, count: Column, seconds: Column | None, options: TableOptions, rows: Sequence[list[str]]
 ) -> Clock:
     kind = options.time_format or _count_kind(count)
     if kind is None:

@@ -2,19 +2,23 @@
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from array import array
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from statistics import mode
 
 from protocols.errors import InputError
+from protocols.text import Text, count_lines, head, lines
 from protocols.values import number
+from sim.formats.sequences import Reread
 
 MAX_ROWS = 3_000_000
 MAX_COLUMNS = 1000
 MAX_TITLE_LINES = 500
 _SAMPLE_ROWS = 2000
+_QUOTED_LINES = 20
 
 
 _VALUE = re.compile(r"[+-]?[.,]?\d|[A-Za-z]{3,9}\.?,? \d\d?,? \d{4}")
@@ -36,9 +40,9 @@ class Table:
     """The lines above the header."""
     header: list[str]
     """Empty if there is none."""
-    rows: list[list[str]]
+    rows: Sequence[list[str]]
     """All of one length."""
-    lines: list[int]
+    lines: Sequence[int]
     """Each row's line in the file."""
     decimal: str
 
@@ -66,48 +70,74 @@ def words(name: str) -> list[str]:
 
 
 def parse_table(text: str, source: str, decimal: str | None = None) -> Table:
-    """Find the delimiter, the header and the decimal mark. Titles, comments and empty rows are left out."""
-    if "\0" in text[:1000]:
+    """As `scan_table`, with the rows in a list."""
+    table = scan_table(text, source, decimal)
+    return replace(table, rows=list(table.rows), lines=list(table.lines))
+
+
+def scan_table(text: Text, source: str, decimal: str | None = None) -> Table:
+    """Find the delimiter, the header and the decimal mark. Titles, comments and empty rows are left out.
+
+    The rows are checked but not kept: each use reads them from the text again.
+    """
+    if "\0" in head(text)[:1000].rstrip("\0"):
         raise InputError(f"{source} is a binary file of a kind that navsim does not read; save it as CSV")
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(f"{source} has more than the limit of {MAX_ROWS} rows; cut it to the span you need")
-    lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    head = [(at, line.lstrip("#% ")) for at, line in lines[: MAX_TITLE_LINES + 50]]
-    delimiter = _delimiter(head, source)
-    head_rows = [row for _, row in _split(head, delimiter, source)]
+    if (last_line := count_lines(text)) > MAX_ROWS + 1:
+        raise InputError(
+            f"{source}, line {MAX_ROWS + 1} is past the limit of {MAX_ROWS} rows; cut it to the span you need"
+        )
+    top = list(islice(_filled_lines(text), MAX_TITLE_LINES + 50))
+    bare = [(at, line.lstrip("#% ")) for at, line in top]
+    delimiter = _delimiter(bare, source)
+    head_rows = [row for _, row in _split(bare, delimiter, source)]
     counts = [_count_values(row) for row in head_rows]
     usual = mode([count for count in counts if count > 1] or [2])
     full = (
-        i for i, count in enumerate(counts) if count >= max(2, usual * 0.7) and not _is_comment(lines[i][1])
+        i for i, count in enumerate(counts) if count >= max(2, usual * 0.7) and not _is_comment(top[i][1])
     )
-    first = next(full, len(head))
+    first = next(full, len(bare))
     header, header_at, data_at = _header(head_rows[:first])
-    for at, (_, line) in enumerate(head, 1):
+    for at, (_, line) in enumerate(bare, 1):
         if at > header_at and line.strip() == "end_of_header":
             header, header_at, data_at, first = [], at, at, at
-    rows: list[list[str]] = []
-    numbers = []
-    data = [(at, line) for at, line in lines[data_at:] if not _is_comment(line)]
     repeats = head_rows[:data_at]
-    width = max(len(header), *(len(row) for row in head_rows[min(first, len(head) - 1) :][:1]))
-    for at, row in _split(data, delimiter, source):
-        if row in repeats or not any(_VALUE.match(cell) for cell in row) or _SUMMARY.fullmatch(row[0]):
-            continue
-        if delimiter == " " and header and len(row) == len(header) + 1 and ":" in row[1]:
-            row, width = [f"{row[0]} {row[1]}", *row[2:]], len(header)
-        if any(row[len(header) or width :]):
-            raise InputError(
-                f"{source}, line {at} has {len(row)} cells where {len(header) or width} are expected; "
-                "if the file is meant as a table, correct the line or quote cells that hold the delimiter"
-            )
-        if len(row) < len(header) and at == lines[-1][0] and rows and rows[-1][len(row)] and text[-1] != "\n":
-            raise InputError(f"{source}, line {at} is cut short; remove it")
-        rows.append((row + [""] * (width - len(row)))[:width])
-        numbers.append(at)
-    if not rows or width < 2:
+    first_width = max(len(header), len(head_rows[min(first, len(bare) - 1)]))
+
+    def numbered_rows() -> Iterator[tuple[int, list[str]]]:
+        data = (line for line in islice(_filled_lines(text), data_at, None) if not _is_comment(line[1]))
+        width, above = first_width, list[str]()
+        for at, row in _split(data, delimiter, source):
+            if row in repeats or not any(map(_VALUE.match, row)) or _SUMMARY.fullmatch(row[0]):
+                continue
+            if delimiter == " " and header and len(row) == len(header) + 1 and ":" in row[1]:
+                row, width = [f"{row[0]} {row[1]}", *row[2:]], len(header)
+            if any(row[len(header) or width :]):
+                raise InputError(
+                    f"{source}, line {at} has {len(row)} cells where {len(header) or width} are expected; "
+                    "if the file is meant as a table, correct the line or quote cells that hold the delimiter"
+                )
+            if len(row) < len(header) and at == last_line and above and above[len(row)]:
+                raise InputError(f"{source}, line {at} is cut short; remove it")
+            above = row if len(row) == width else (row + [""] * (width - len(row)))[:width]
+            yield at, above
+
+    numbers = array("i")
+
+    def sample() -> Iterator[tuple[int, list[str]]]:
+        for at, row in numbered_rows():
+            if not len(numbers) % (last_line // _SAMPLE_ROWS + 1):
+                yield at, row
+            numbers.append(at)
+
+    mark = _decimal_mark(sample(), source, decimal)
+    if not numbers or first_width < 2:
         raise InputError(f"{source} has no rows of data")
-    title = [line for _, line in head[:header_at]]
-    return Table(source, title, header, rows, numbers, decimal or _decimal_mark(rows, numbers, source))
+    rows = Reread(lambda: (row for _, row in numbered_rows()), len(numbers))
+    return Table(source, [line for _, line in bare[:header_at]], header, rows, numbers, mark)
+
+
+def _filled_lines(text: Text) -> Iterator[tuple[int, str]]:
+    return (line for line in enumerate(lines(text), 1) if line[1].strip(' \t,;|"'))
 
 
 def _is_comment(line: str) -> bool:
@@ -118,34 +148,42 @@ def _count_values(row: list[str]) -> int:
     return sum(bool(_VALUE.match(cell)) for cell in row)
 
 
-def _split(lines: Sequence[tuple[int, str]], delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
+def _split(
+    numbered: Iterable[tuple[int, str]], delimiter: str, source: str
+) -> Iterator[tuple[int, list[str]]]:
     """Each line's cells. A quoted cell may run over a few lines."""
-    following = iter(enumerate(lines))
-    for index, (at, line) in following:
+    rest = iter(numbered)
+    below = deque(islice(rest, 1))
+    while below:
+        at, line = below.popleft()
         if delimiter == " ":
             cells = [word.strip('"') for word in _WORD.findall(line)]
         elif '"' in line:
-            ahead = (text + " " for _, text in lines[index : index + 20])
+            below += islice(rest, _QUOTED_LINES - 1 - len(below))
+            ahead = (text + " " for _, text in [(at, line), *below])
             reader = csv.reader(ahead, delimiter=delimiter, skipinitialspace=True)
             try:
                 cells = next(reader)
             except csv.Error as error:
                 raise InputError(f"{source}, line {at}: {error}; correct the line") from None
-            if reader.line_num > 1 and _count_values(lines[index + 1][1].split(delimiter)) > 2:
+            if reader.line_num > 1 and _count_values(below[0][1].split(delimiter)) > 2:
                 cells = line.split(delimiter)  # a stray quote must not swallow the rows below it
             else:
-                list(islice(following, reader.line_num - 1))
-                yield from ((at, []) for _ in range(reader.line_num - 1))
+                for _ in range(reader.line_num - 1):
+                    below.popleft()
+                    yield at, []
         else:
             cells = line.split(delimiter)
         if len(cells) > MAX_COLUMNS:
             raise InputError(f"{source}, line {at} has more than the limit of {MAX_COLUMNS} columns")
         yield at, [cell.strip().lstrip("'") for cell in cells]
+        if not below and (following := next(rest, None)):
+            below.append(following)
 
 
-def _delimiter(head: list[tuple[int, str]], source: str) -> str:
+def _delimiter(top: list[tuple[int, str]], source: str) -> str:
     """The first delimiter that splits most of the last lines of the sample into values."""
-    sample = [line for line in head if re.search(r"\d", line[1])][-30:]
+    sample = [line for line in top if re.search(r"\d", line[1])][-30:]
     scores = {
         delimiter: sum(_count_values(row) > 1 for _, row in _split(sample, delimiter, source))
         for delimiter in "\t;|, "
@@ -171,21 +209,20 @@ def _header(rows: list[list[str]]) -> tuple[list[str], int, int]:
     return rows[last], last, last + 1
 
 
-def _decimal_mark(rows: list[list[str]], lines: list[int], source: str) -> str:
-    """The mark that most numbers can only be read with."""
+def _decimal_mark(sample: Iterable[tuple[int, list[str]]], source: str, given: str | None) -> str:
+    """The mark that most numbers can only be read with, unless one is given."""
     votes: Counter[str] = Counter()
     doubt = None
-    step = len(rows) // _SAMPLE_ROWS + 1
-    for line, row in zip(lines[::step], rows[::step], strict=True):
+    for line, row in sample:
         for cell in row:
             fits = [mark for mark in ".," if _GROUPED[mark].fullmatch(cell) or _DECIMAL[mark].fullmatch(cell)]
             if len(fits) == 1:
                 votes[fits[0]] += 1
             elif fits and "," in cell:
                 doubt = doubt or (line, cell)
-    if doubt and not votes:
+    if doubt and not votes and not given:
         raise InputError(
             f"{source}, line {doubt[0]}: the comma in {doubt[1]!r} could mark decimals or thousands; "
             "write the number without it, or give the decimal mark with --set table.decimal=,"
         )
-    return "," if votes[","] > votes["."] else "."
+    return given or ("," if votes[","] > votes["."] else ".")

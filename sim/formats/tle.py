@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
+from itertools import islice
 
 import numpy as np
 import structlog
@@ -15,10 +16,11 @@ from navsvc.dynamics.arrays import Floats
 from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY
-from protocols.text import normalise
+from protocols.text import Text, lines, normalise
 from protocols.values import Place, number, scaled
 from sim.formats import ccsds, reference
 
+MAX_SETS = 1_000_000
 SIGNATURE = re.compile(r"^[ \t]*[12][ \t]+[0-9A-Z]\d{0,4}(?:[UCS]|[ \t]+\d{1,3}\.\d{4}[ \t])", re.MULTILINE)
 _FIRST = re.compile(
     r"1 (\w{1,5}) ?[A-Z]? (?:\S{1,8} (?:[A-Z]{1,3} )?)?(\d\d)( ?\d{1,3}\.\d{8}) [+-]?0?\.\d{8} "
@@ -87,40 +89,46 @@ class MeanElements:
 
 
 def parse_tle(
-    text: str, source: str, satellite: str | None = None, near_ns: int | None = None
+    text: Text, source: str, satellite: str | None = None, near_ns: int | None = None
 ) -> MeanElements:
     """The set nearest `near_ns`, or else the newest. `satellite` is a name or a catalogue number."""
-    return _choose(list(_tle_sets(normalise(text), source)), source, satellite, near_ns)
+    return _choose(_tle_sets(text, source), source, satellite, near_ns)
 
 
 def parse_omm(
-    text: str, source: str, satellite: str | None = None, near_ns: int | None = None
+    text: Text, source: str, satellite: str | None = None, near_ns: int | None = None
 ) -> MeanElements:
     """As `parse_tle`, for an OMM in KVN or XML."""
-    messages: list[dict[str, ccsds.Item]] = [{}]
-    for item in ccsds.items(text, source):
-        if item.key in ("CCSDS_OMM_VERS", "SEGMENT"):
-            messages.append({})
-        elif item.key in _OMM_KEYS and item.key in messages[-1]:
-            raise InputError(f"{source}, line {item.line}: {item.key} is given twice; remove one")
-        else:
-            messages[-1].setdefault(item.key, item)
-    sets = [_omm_set(values, source) for values in messages if values.keys() & {"EPOCH", *_OMM_KEYS}]
+    sets = (
+        _omm_set(one, source) for one in _omm_messages(text, source) if one.keys() & {"EPOCH", *_OMM_KEYS}
+    )
     return _choose(sets, source, satellite, near_ns)
 
 
-def _tle_sets(text: str, source: str) -> Iterator[MeanElements]:
-    lines = iter(
-        [(at, " ".join(line.split())) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
-    )
+def _omm_messages(text: Text, source: str) -> Iterator[dict[str, ccsds.Item]]:
+    message: dict[str, ccsds.Item] = {}
+    for item in ccsds.items(text, source):
+        if item.key in ("CCSDS_OMM_VERS", "SEGMENT"):
+            yield message
+            message = {}
+        elif item.key in _OMM_KEYS and item.key in message:
+            raise InputError(f"{source}, line {item.line}: {item.key} is given twice; remove one")
+        else:
+            message.setdefault(item.key, item)
+    yield message
+
+
+def _tle_sets(text: Text, source: str) -> Iterator[MeanElements]:
+    numbered = enumerate(lines(normalise(text) if isinstance(text, str) else text), 1)
+    filled = ((at, " ".join(line.split())) for at, line in numbered if line.strip())
     name = ""
     with Place(source) as place:
-        for place.line, line in lines:
+        for place.line, line in filled:
             if not line.startswith(("1 ", "2 ")) or len(line) < 25:
                 name = line.removeprefix("0 ")
                 continue
             catalogue, year, day, sign, digits, power = _fields(line, 1)
-            place.line, line = next(lines, (place.line + 1, ""))
+            place.line, line = next(filled, (place.line + 1, ""))
             same, inclination, node, eccentricity, perigee, anomaly, motion = _fields(line, 2)
             if same.lstrip("0") != catalogue.lstrip("0"):
                 raise InputError(f"this line is for satellite {same} and the one before for {catalogue}")
@@ -172,8 +180,13 @@ def _omm_set(values: dict[str, ccsds.Item], source: str) -> MeanElements:
 
 
 def _choose(
-    sets: list[MeanElements], source: str, satellite: str | None, near_ns: int | None
+    found: Iterable[MeanElements], source: str, satellite: str | None, near_ns: int | None
 ) -> MeanElements:
+    sets = list(islice(found, MAX_SETS + 1))
+    if len(sets) > MAX_SETS:
+        raise InputError(
+            f"{source} holds more than the limit of {MAX_SETS:,} element sets; keep your satellite's"
+        )
     if not sets:
         raise InputError(f"{source} holds no element set; a TLE is two lines that start with 1 and 2")
     names = [f"{s.catalogue_number} {s.name}".strip() for s in sets]

@@ -7,10 +7,10 @@ from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import Span, merged
 from protocols.settings import parse_duration
-from protocols.text import read_text
+from protocols.text import File
 from protocols.values import Place
 from sim.formats import dates, reference
-from sim.formats.tables import Table, is_blank, parse_table, words
+from sim.formats.tables import Table, is_blank, scan_table, words
 from sim.scenario.table import TableOptions
 
 _ROLES = {
@@ -30,7 +30,7 @@ def read_windows(path: Path | str, start_ns: int, options: TableOptions | None =
     `start_ns`. Of `options`, only the date order and the decimal mark apply.
     """
     options = options or TableOptions()
-    table = parse_table(read_text(path), str(path), options.decimal)
+    table = scan_table(File(path), str(path), options.decimal)
     columns = _columns(table)
     order = options.date_order or dates.date_order(row[at] for row in table.rows for at in columns.values())
 
@@ -87,13 +87,13 @@ def _columns(table: Table) -> dict[str, int]:
 
 def _refuse_serial_dates(table: Table, at: int) -> None:
     """A spreadsheet's day counts would pass for offsets of about half a day in seconds."""
-    starts = [row[at] for row in table.rows]
-    if any(map(_unit, _name(table, at))) or not all(re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", s) for s in starts):
+    serial = (re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", row[at]) for row in table.rows)
+    if any(map(_unit, _name(table, at))) or not all(serial):
         return
-    days = [int(start[:5]) for start in starts]
-    if max(days) - min(days) < 400 and (len(starts) > 1 or len(starts[0]) > 5):
+    days, first = {int(row[at][:5]) for row in table.rows}, table.rows[0][at]
+    if max(days) - min(days) < 400 and (len(table.rows) > 1 or len(first) > 5):
         raise InputError(
-            f"{table.source}, line {table.lines[0]}: {starts[0]!r} looks like a spreadsheet's date; "
+            f"{table.source}, line {table.lines[0]}: {first!r} looks like a spreadsheet's date; "
             "format the column like 2024-03-01T12:00:00, or name it start_s if it holds seconds"
         )
 

@@ -1,10 +1,11 @@
 """A flight log in place of the emulator, for `navsim filter`."""
 
+import heapq
 import math
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,13 @@ from protocols import gpstime
 from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
-from protocols.messages import Fix, Measurement, Message, Ranges, ReceiverState
+from protocols.messages import Fix, Message, Ranges, ReceiverState
 from protocols.settings import MAX_DURATION_S
 from sim.analysis.noise import estimate_noise
 from sim.ephemeris import Ephemeris, Segment
-from sim.formats.logs import read_log
+from sim.formats.logs import pack_log
 from sim.formats.orbits import read_orbit
+from sim.formats.sequences import Packed
 from sim.formats.tle import MeanElements
 from sim.harness.in_process import Flightplan, simulate
 from sim.receiver.bench import cycle_times, with_span
@@ -48,14 +50,15 @@ class Playback:
     """Hands over each message at the first cycle at or after its time."""
 
     def __init__(
-        self, messages: list[tuple[int, Message]], publish: Callable[[Message], Item], _: int | None
+        self, messages: Iterable[tuple[int, Message]], publish: Callable[[Message], Item], _: int | None
     ) -> None:
-        self._messages, self._publish = deque(messages), publish
+        self._messages, self._publish = iter(messages), publish
+        self._next = next(self._messages, None)
 
     def advance(self, time_ns: int) -> list[Item]:
         arrived = []
-        while self._messages and self._messages[0][0] <= time_ns:
-            message = self._messages.popleft()[1]
+        while self._next and self._next[0] <= time_ns:
+            message, self._next = self._next[1], next(self._messages, None)
             item = self._publish(message)
             if message.type != "receiver":
                 arrived.append(item)
@@ -65,7 +68,18 @@ class Playback:
         """A log cannot be switched."""
 
 
-def plan_playback(scenario: Scenario, messages: list[Any], truth: Ephemeris | None = None) -> Flightplan:
+def _playback(
+    scenario: Scenario, logs: list[Packed[Any]], publish: Callable[[Message], Item], restart_ns: int | None
+) -> Playback:
+    """Of messages with one time, the scenario's commands come first, and then each log's in turn."""
+    start_ns = scenario.orbit.start or 0
+    commands = sorted(scheduled_commands(scenario, start_ns), key=itemgetter(0))
+    after_ns = start_ns - scenario.filter.period_ns + 1
+    timed = (((one.time_ns, one) for one in log.since(after_ns)) for log in logs)
+    return Playback(heapq.merge(commands, *timed, key=itemgetter(0)), publish, restart_ns)
+
+
+def plan_playback(scenario: Scenario, messages: Sequence[Any], truth: Ephemeris | None = None) -> Flightplan:
     """A plan that plays messages, given in time order, over the scenario's span or else their own."""
     period_ns, first_ns, last_ns = scenario.filter.period_ns, messages[0].time_ns, messages[-1].time_ns
     start_ns = scenario.orbit.start or first_ns + -first_ns % period_ns
@@ -81,13 +95,11 @@ def plan_playback(scenario: Scenario, messages: list[Any], truth: Ephemeris | No
             f"the log runs from {gpstime.iso(first_ns)} to {gpstime.iso(last_ns)} GPS: choose up to "
             f"{MAX_DURATION_S / 86_400:.0f} days of that with orbit.start and duration"
         )
-    timed = [(message.time_ns, message) for message in messages if message.time_ns > start_ns - period_ns]
-    timed = sorted([*scheduled_commands(scenario, start_ns), *timed], key=lambda entry: entry[0])
-    cycles = cycle_times(scenario, start_ns, end_ns)
-    return Flightplan(with_span(scenario, start_ns, end_ns), cycles, truth, partial(Playback, timed))
+    cycles, scenario = cycle_times(scenario, start_ns, end_ns), with_span(scenario, start_ns, end_ns)
+    return Flightplan(scenario, cycles, truth, partial(_playback, scenario, [Packed.of(messages)]))
 
 
-def time_offset_s(fixes: list[Fix], elements: MeanElements) -> float:
+def time_offset_s(fixes: Sequence[Fix], elements: MeanElements) -> float:
     """How far the log's time tags are ahead of the times at which a TLE passes the same places."""
     sample = fixes[:: max(len(fixes) // 500, 1)]
     times_ns = np.array([fix.time_ns for fix in sample])
@@ -100,7 +112,7 @@ def time_offset_s(fixes: list[Fix], elements: MeanElements) -> float:
     return offset_s
 
 
-def _check_times(fixes: list[Fix], elements: MeanElements, about: dict[str, Any]) -> None:
+def _check_times(fixes: Sequence[Fix], elements: MeanElements, about: dict[str, Any]) -> None:
     about["log"]["time_offset_from_tle_s"] = offset_s = round(time_offset_s(fixes, elements), 2)
     if abs(offset_s) > TIME_OFFSET_LIMIT_S:
         leap_s = gpstime.leap_seconds(fixes[0].time_ns)
@@ -126,7 +138,7 @@ def _given_keys(receiver: ReceiverSettings) -> set[str]:
 
 
 def _noise_of(
-    scenario: Scenario, fixes: list[Fix], given: set[str], about: dict[str, Any]
+    scenario: Scenario, fixes: Packed[Fix], given: set[str], about: dict[str, Any]
 ) -> dict[str, float]:
     """Estimates of the noise that the user has not stated."""
     wanted = [key for key in ASSUMED_NOISE if key not in given and not getattr(scenario.filter, key)]
@@ -134,9 +146,7 @@ def _noise_of(
         return {}
     white = dict.fromkeys({"correlated_fraction", "velocity_correlated_fraction"} - given, 0.0)
     config = changed(scenario, {f"receiver.{key}": value for key, value in white.items()}).flight_config()
-    noise = estimate_noise(
-        config, [fix for fix in fixes if fix.time_ns >= (scenario.orbit.start or 0)] or fixes
-    )
+    noise = estimate_noise(config, fixes.since(scenario.orbit.start or 0) or fixes)
     if "position_sigma_m" not in wanted:
         noise = {key: value for key, value in noise.items() if key in wanted}
     about["log"]["estimated_noise"] = noise = {key: value for key, value in noise.items() if key not in given}
@@ -152,10 +162,10 @@ def _noise_of(
     return ASSUMED_NOISE
 
 
-def _describe_receiver(scenario: Scenario, measurements: list[Any], about: dict[str, Any]) -> Scenario:
+def _describe_receiver(scenario: Scenario, measurements: Packed[Any], about: dict[str, Any]) -> Scenario:
     """Fill in the `[receiver]` table with what the log itself tells, where the user has not."""
     given = _given_keys(scenario.receiver) - {"output"}
-    steps_ns = np.diff([measurement.time_ns for measurement in measurements])
+    steps_ns = np.diff(measurements.times_ns)
     step_s = float(np.median(steps_ns[steps_ns > 0])) / SECOND if steps_ns.any() else 1.0
     found: dict[str, Any] = {"rate_hz": min(max(float(f"{1 / step_s:.3g}"), 1e-5), 100)}
     if isinstance(measurements[0], Ranges):
@@ -169,8 +179,8 @@ def _describe_receiver(scenario: Scenario, measurements: list[Any], about: dict[
     return changed(scenario, {f"receiver.{key}": value for key, value in found.items() if key not in given})
 
 
-def _masked(plan: Flightplan, measurements: list[Measurement]) -> list[Message]:
-    """What a receiver on the scenario's schedule would have given, after its median time to first fix."""
+def _masked(plan: Flightplan, measurements: Packed[Any]) -> list[Packed[Any]]:
+    """The states of a receiver on the schedule, and what it would give after its median time to first fix."""
     scenario, receiver = plan.scenario, plan.scenario.receiver
     start_ns, end_ns = scenario.orbit.start or 0, plan.cycles.stop
     orbit: Any = plan.truth
@@ -181,7 +191,7 @@ def _masked(plan: Flightplan, measurements: list[Measurement]) -> list[Message]:
             raise InputError("the log gives no orbit to lay this schedule on: use on and off instead")
         orbit = Ephemeris([Segment(solutions["time_ns"], solutions["state"])], "the log's orbit")
         start_ns, end_ns = orbit.start_ns, orbit.end_ns
-    times_ns = np.array([measurement.time_ns for measurement in measurements])
+    given = np.zeros(len(measurements), dtype=bool)
     messages: list[Message] = [
         ReceiverState(time_ns=plan.cycles[0], state="off", power_w=receiver.off_power_w)
     ]
@@ -196,15 +206,15 @@ def _masked(plan: Flightplan, measurements: list[Measurement]) -> list[Message]:
             messages.append(
                 ReceiverState(time_ns=locked_ns, state="tracking", power_w=receiver.tracking_power_w)
             )
-            messages += measurements[slice(*np.searchsorted(times_ns, [locked_ns, stop_ns]))]
+            given[slice(*measurements.times_ns.searchsorted([locked_ns, stop_ns]))] = True
             off_ns = stop_ns
         messages.append(ReceiverState(time_ns=stop_ns, state="off", power_w=receiver.off_power_w))
-    return messages
+    return [Packed.of(messages), measurements[np.flatnonzero(given)]]
 
 
-def _without_strays(measurements: list[Any], skipped: dict[str, int]) -> list[Any]:
+def _without_strays(measurements: Packed[Any], skipped: dict[str, int]) -> Packed[Any]:
     """The longest stretch with no month-long gap, if that is nearly all of the log."""
-    times_ns = np.array([measurement.time_ns for measurement in measurements])
+    times_ns = measurements.times_ns
     edges = [0, *(np.flatnonzero(np.diff(times_ns) > STRAY_NS) + 1).tolist(), len(times_ns)]
     at = int(np.argmax(np.diff(edges)))
     kept = measurements[edges[at] : edges[at + 1]]
@@ -218,11 +228,13 @@ def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
     """The plan that filters a scenario's `[log]`, and what the summary should add about it."""
     settings = scenario.log
     assert settings is not None
-    log = read_log(settings.file, settings.ephemeris, scenario.table, scenario.orbit.start)
-    measurements = _without_strays(log.measurements, log.skipped)
-    fixes = [one for one in measurements if isinstance(one, Fix)]
+    form, measurements, skipped = pack_log(
+        settings.file, settings.ephemeris, scenario.table, scenario.orbit.start
+    )
+    measurements = _without_strays(measurements, skipped)
+    fixes = measurements if isinstance(measurements[0], Fix) else ()
     about: dict[str, Any] = {
-        "log": {"format": log.format, "measurements": len(measurements), "skipped": log.skipped},
+        "log": {"format": form, "measurements": len(measurements), "skipped": skipped},
         "warnings": [],
     }
     if fixes and all(math.hypot(*fix.position_m) < LOWEST_RADIUS_M for fix in fixes):
@@ -245,7 +257,7 @@ def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
                 _check_times(fixes, orbit, about)
         elif path == settings.tle:
             raise InputError(f"{path} is not a TLE or OMM: give it with --truth")
-        elif not orbit.covers([one.time_ns for one in measurements]).any():
+        elif not orbit.covers(measurements.times_ns).any():
             raise InputError(
                 f"{path} runs from {gpstime.iso(orbit.start_ns)} to {gpstime.iso(orbit.end_ns)} GPS, "
                 "but the log "
@@ -257,7 +269,7 @@ def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
     announce_compiling()
     plan = plan_playback(_describe_receiver(scenario, measurements, about), measurements, truth)
     if scenario.schedule != ScheduleSettings():
-        plan = plan_playback(plan.scenario, _masked(plan, measurements), truth)
+        plan = replace(plan, source=partial(_playback, plan.scenario, _masked(plan, measurements)))
     if not about["warnings"]:
         del about["warnings"]
     return plan, about
