@@ -7,7 +7,8 @@ import numpy as np
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.load import SHED_ABOVE, filter_cost_us
 from navsvc.settings import MAX_DEGREE
-from sim.analysis.run_data import RunData
+from sim.analysis.coverage import between
+from sim.analysis.run_data import BLOCK, RunData
 from sim.analysis.scoring import Table, known
 
 
@@ -71,20 +72,38 @@ def _at(times_ns: Times, values: Floats, wanted_ns: Times) -> Floats:
     return np.where(times_ns[at] == wanted_ns, values[at], np.nan)
 
 
+def _used(data: RunData) -> Table:
+    """The time and age of each measurement used, without the room that its other fields take."""
+    ages = data.innovations[["time_ns", "age_s"]].astype([("time_ns", "i8"), ("age_s", "f4")])
+    return ages[data.used()]
+
+
+def _newest(data: RunData) -> tuple[Times, Floats]:
+    """The cycle and the age of each measurement used, with each cycle's newest first."""
+    used = _used(data)
+    cycles_ns = data.cycles_of(used)
+    order = np.lexsort((used["age_s"], cycles_ns))
+    return cycles_ns[order], used["age_s"][order].astype(float)
+
+
 def latencies_us(data: RunData, after_ns: int = 0) -> dict[str, Floats]:
     """The latencies that a flight would have, of each solution that used a new measurement.
 
     To those measured are added the time that the flight computer needs more than this machine, and, away from
     real time, the simulated time that the measurement waited for its cycle.
     """
-    scenario, measured = data.scenario, since(data.latency_us, after_ns)
-    used = data.innovations[["time_ns", "age_s"]][data.used()]
-    cycles_ns = data.cycles_of(used)
-    order = np.lexsort((used["age_s"], cycles_ns))
-    age_us = 1e6 * _at(cycles_ns[order], used["age_s"][order].astype(float), measured["time_ns"])
+    measured, newest = since(data.latency_us, after_ns), _newest(data)
+    blocks = np.array_split(measured, len(measured) // BLOCK + 1)
+    parts = [_latencies_us(data, block, 1e6 * _at(*newest, block["time_ns"])) for block in blocks]
+    return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+
+
+def _latencies_us(data: RunData, measured: Table, age_us: Floats) -> dict[str, Floats]:
+    scenario, times_ns = data.scenario, measured["time_ns"]
+    health = between(data.health, times_ns[0], times_ns[-1] + 1) if len(measured) else data.health[:0]
     compute, jitter_us = (
-        _at(data.health["time_ns"], values, measured["time_ns"])
-        for values in (compute_us(data, data.health), data.health["jitter_ns"] / 1e3)
+        _at(health["time_ns"], values, times_ns)
+        for values in (compute_us(data, health), health["jitter_ns"] / 1e3)
     )
     leaving_us = 0.0 if scenario.log else 1e6 * scenario.receiver.latency
     extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / data.speed if data.speed else 1)
@@ -100,10 +119,8 @@ def latencies_us(data: RunData, after_ns: int = 0) -> dict[str, Floats]:
 
 
 def timing(data: RunData, after_ns: int) -> dict[str, Any]:
-    health, ages_s = (
-        since(data.health, after_ns),
-        since(data.innovations[["time_ns", "age_s"]][data.used()], after_ns),
-    )
+    latencies = {name: _spread(values) for name, values in latencies_us(data, after_ns).items()}
+    health, age_s = since(data.health, after_ns), _spread(since(_used(data), after_ns)["age_s"])
     compute = compute_us(data, health)
     due = (data.end_ns - max(data.start_ns, after_ns)) / data.scenario.filter.period_ns / data.keep_every
     return {
@@ -113,9 +130,9 @@ def timing(data: RunData, after_ns: int) -> dict[str, Any]:
         "solution_fraction": min(len(since(data.solutions, after_ns)) / due, 1.0) if due > 0 else None,
         "deadline_misses": _misses(data, health, after_ns) if len(data.health) else None,
         "compute_us": _spread(compute) if compute.any() else None,
-        **{name: _spread(values) for name, values in latencies_us(data, after_ns).items()},
+        **latencies,
         "jitter_us": _spread(health["jitter_ns"] / 1e3) if health["jitter_ns"].any() else None,
-        "fix_age_s": _spread(ages_s["age_s"]),
+        "fix_age_s": age_s,
         "serial_delay_s": _spread(since(data.serial_delay_s, after_ns)["value"]),
         "most_work": {
             key: health[key].max() for key in ("messages", "steps", "updates", "backlog") if len(health)
