@@ -49,6 +49,6 @@ def pack_fix_table(text: Text, source: str, options: TableOptions) -> tuple[Pack
     usable = np.flatnonzero(((states >= -_MAX_VALUE) & (states <= _MAX_VALUE)).all(axis=1))
     states[~moving, VELOCITY] = np.nan
     columns = *states.T, *sigmas.T, table.satellites, table.pdop, np.zeros(len(states))
-    fixes = packed_fixes.from_columns(table.times_ns[usable], (column[usable] for column in columns))
+    fixes = packed_fixes.from_columns(table.times_ns, columns)[usable]
     lost = {"out_of_range": len(states) - len(fixes)} if len(fixes) < len(states) else {}
     return fixes, table.skipped | lost

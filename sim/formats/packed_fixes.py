@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -16,13 +16,17 @@ WIDTH = 15
 _UNKNOWN = (math.nan,) * 3
 
 
-def from_columns(times_ns: Times, columns: Iterable[Floats]) -> Packed[Fix]:
-    """Each of the `WIDTH` columns is copied, unless it holds one value throughout."""
-    kept = [_compact(column) for column in columns]
+def from_columns(times_ns: Times, columns: Sequence[Floats]) -> Packed[Fix]:
+    """Of the `WIDTH` columns, those that do not hold one value throughout are copied."""
+    usual = np.array([column[0] if len(column) else 0.0 for column in columns])
+    bits = usual.view(np.int64)  # by which NaN equals itself
+    varying = [at for at in range(WIDTH) if (columns[at].view(np.int64) != bits[at]).any()]
+    kept = np.array([columns[at] for at in varying]).reshape(len(varying), len(times_ns))
 
     def make(rows: Times) -> Iterator[Fix]:
-        values = np.column_stack([column[rows] for column in kept]).tolist()
-        return map(_fix, times_ns[rows].tolist(), values)
+        values = np.tile(usual, (len(rows), 1))
+        values[:, varying] = kept[:, rows].T
+        return map(_fix, times_ns[rows].tolist(), values.tolist())
 
     return Packed(times_ns, np.arange(len(times_ns)), make)
 
@@ -35,13 +39,7 @@ def from_messages(fixes: Iterable[Fix]) -> Packed[Fix]:
             values.extend(vector or _UNKNOWN)
         values.extend(math.nan if one is None else one for one in (fix.satellites, fix.pdop))
         values.append(fix.velocity_latency_s)
-    return from_columns(np.array(times_ns), np.frombuffer(values).reshape(-1, WIDTH).T)
-
-
-def _compact(column: Floats) -> Floats:
-    bits = column.view(np.int64)
-    same = len(bits) and (bits == bits[0]).all()
-    return np.broadcast_to(column[0].item(), len(column)) if same else column.copy()
+    return from_columns(np.array(times_ns), list(np.frombuffer(values).reshape(-1, WIDTH).T))
 
 
 def _fix(time_ns: int, row: list[float]) -> Fix:

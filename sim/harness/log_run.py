@@ -25,7 +25,7 @@ from sim.formats.logs import pack_log
 from sim.formats.orbits import read_orbit
 from sim.formats.sequences import Packed
 from sim.formats.tle import MeanElements
-from sim.harness.in_process import Flightplan, simulate
+from sim.harness.in_process import Flightplan, Source, simulate
 from sim.receiver.bench import cycle_times, with_span
 from sim.receiver.emulator import scheduled_commands
 from sim.receiver.schedule import windows
@@ -225,7 +225,23 @@ def _without_strays(measurements: Packed[Any], skipped: dict[str, int]) -> Packe
 
 
 def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
-    """The plan that filters a scenario's `[log]`, and what the summary should add about it."""
+    """The plan that filters a scenario's `[log]`, and what the summary should add about it.
+
+    The plan gives the log up to its first flight, so that the summary has that memory. Another flight reads
+    the file again.
+    """
+    plan, about = _plan_log(scenario)
+    if any(fault.process == "gps" for fault in scenario.faults):  # one flight may need several sources
+        return plan, about
+    unused = [plan.source]
+
+    def source(publish: Callable[[Message], Item], restart_ns: int | None) -> Source:
+        return (unused.pop() if unused else _plan_log(scenario)[0].source)(publish, restart_ns)
+
+    return replace(plan, source=source), about
+
+
+def _plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
     settings = scenario.log
     assert settings is not None
     form, measurements, skipped = pack_log(

@@ -1,5 +1,6 @@
 """A log costs about the size of its numbers. benchmarks/long_log.py measures ten days of one."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -14,8 +15,9 @@ from sim.analysis import noise
 from sim.formats import packed_fixes, reference
 from sim.formats.logs import pack_log
 from sim.formats.orbits import read_orbit
+from sim.formats.sequences import Packed
 from sim.harness.log_run import plan_log
-from sim.scenario.file import load_scenario
+from sim.scenario.file import build
 from sim.scenario.table import TableOptions
 
 
@@ -59,16 +61,24 @@ def test_a_table_is_planned_and_played_without_its_rows_or_messages(growth, monk
     played = []
 
     def play(path):
-        plan = plan_log(
-            load_scenario(
-                "cubesat", {"log.file": path, "schedule": {}, "orbit.start": None, "duration": None}
-            )
-        )[0]
+        plan = plan_log(build({}, {"log.file": path}, "test", path.parent))[0]
         source = plan.source(lambda message: message, None)
         played.append(sum(len(source.advance(time_ns)) for time_ns in plan.cycles))
 
     assert growth(lambda count: log("table", count), play) < 300
     assert played == [30, 600, 1200]
+
+
+def test_a_plan_gives_up_its_log_to_the_flight_and_can_still_be_flown_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(noise, "MOST_FIXES", 5)
+    (tmp_path / "log").write_bytes(log("table", 20))
+    gc.collect()
+    before = sum(type(one) is Packed for one in gc.get_objects())
+    plan = plan_log(build({}, {"log.file": tmp_path / "log"}, "test", tmp_path))[0]
+    flights = [plan.source(lambda message: message, None).advance(plan.cycles[-1]) for _ in range(2)]
+    assert sum(type(one) is Packed for one in gc.get_objects()) == before
+    assert flights[0] == flights[1]
+    assert len(flights[0]) == 20
 
 
 @pytest.mark.parametrize("write", [table, oem, sp3])
