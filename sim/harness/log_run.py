@@ -231,8 +231,6 @@ def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
     the file again.
     """
     plan, about = _plan_log(scenario)
-    if any(fault.process == "gps" for fault in scenario.faults):  # one flight may need several sources
-        return plan, about
     unused = [plan.source]
 
     def source(publish: Callable[[Message], Item], restart_ns: int | None) -> Source:
