@@ -8,7 +8,7 @@ import sys
 from benchmarks.rows import Row
 
 USUAL = ("cycle", "truth", "lockstep", "sweep", "latency", "startup")
-LONG = ("endurance", "soak", "long_log")
+LONG = ("endurance", "soak", "long_log", "plan", "weather")
 
 
 def _line(row: Row) -> str:

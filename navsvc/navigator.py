@@ -49,6 +49,10 @@ SOURCE_OF_KIND = {records.FIX: "fix", records.RANGES: "ranges", records.TRACKING
 _LARGEST = 1e300
 
 
+def _is_channel(state: str) -> bool:
+    return state.startswith("range_error")
+
+
 class Navigator:
     def __init__(self, config: FlightConfig | None = None) -> None:
         self.config = config = config or FlightConfig()
@@ -253,6 +257,7 @@ class Navigator:
             "support": int(self._record["support"]),
             "scatter": self._noise_ratio.tolist(),
             "burns": self.burns(),
+            "activity": float(self._record["work"]["activity"]),
         }
 
     def begin(self, time_ns: int, state: Floats, covariance: Floats, nominal: Floats | None = None) -> None:
@@ -270,15 +275,23 @@ class Navigator:
 
     def restore(self, saved: dict[str, Any], now_ns: int) -> None:
         """Resume a new navigator from `save`, before its first cycle at `now_ns`."""
-        if (saved["frame"], saved["states"]) != (self.config.filter.frame, self.model.states):
+        names, old = self.model.states, saved["states"]
+        # Release 0.1 had no state for radiation pressure, and so had room for another channel.
+        changed = (
+            set() if "activity" in saved else {"radiation_scale_error", *filter(_is_channel, old + names)}
+        )
+        if saved["frame"] != self.config.filter.frame or set(names) - changed != set(old) - changed:
             raise InputError("it was written by a filter with another frame or other states")
         if not 0 <= now_ns - saved["time_ns"] < MAX_GAP_NS:
             raise InputError(
                 f"it is from {iso(saved['time_ns'])}, not the {MAX_GAP_NS // DAY} days up to now"
             )
-        size, base = len(self.model.states), self._record["slots"][0]
-        state = np.array(saved["state"], float).reshape(size)
-        covariance = np.array(saved["covariance"], float).reshape(size, size)
+        size, base = len(names), self._record["slots"][0]
+        state, covariance = np.zeros(size), np.diag(self.model.record["prior_sigma"][:size] ** 2)
+        here, there = ([one.index(name) for name in names if name in old] for one in (names, old))
+        state[here] = np.array(saved["state"], float).reshape(len(old))[there]
+        whole = np.array(saved["covariance"], float).reshape(len(old), len(old))
+        covariance[np.ix_(here, here)] = whole[np.ix_(there, there)]
         if not (
             np.isfinite(state).all() and np.isfinite(covariance).all() and covariance.diagonal().min() > 0
         ):
@@ -288,6 +301,9 @@ class Navigator:
         self.set_burns(saved["burns"][: records.MAX_BURNS])
         for estimate in (self._record["work"], base["after"]):
             estimate["time_ns"], estimate["nominal"][:6] = saved["time_ns"], saved["nominal"]
+            estimate["activity"] = np.clip(
+                np.nan_to_num(saved.get("activity", 1)), 1, self.config.filter.most_activity
+            )
             estimate["x"][:size], estimate["p"][:size, :size] = state, covariance
         base["measurement"]["time_ns"], self._record["support"] = saved["time_ns"], saved["support"]
         self._record["count"] = self._record["cursor"] = self._record["started"] = 1

@@ -24,7 +24,7 @@ LEAST_OFF_NS = 60 * SECOND
 RETRY_NS = 10 * SECOND
 REPEAT_NS = 60 * SECOND
 """In case a command is lost, it is repeated at doubling intervals from a second up to this."""
-LEAST_ON_S = 10.0
+LEAST_ON_S = 6.0
 LEAST_FIXES = 5
 
 
@@ -58,7 +58,7 @@ class PowerPolicy:
         self.account = EnergyAccount(settings.energy_allowance_wh_per_day, sheet, self._timetable)
         self._settings, self._sheet, self._navigator, self._events = settings, sheet, navigator, events
         self._forecast, self._outdated = Forecast(navigator, settings.error_bound_m), False
-        self.on = True
+        self.on = self._first_window = True
         self._last_ns = self._switched_ns = self._charged_ns = self._repeat_ns = 0
         self._tracked_ns = self._retry_ns = self._wasted_ns = 0
         self._heard_ns = self._powered_ns = self._day_ns = 0
@@ -87,10 +87,11 @@ class PowerPolicy:
         return min(ns(lead_s + 1 / self._sheet.rate_hz) + MARGIN_NS, HOUR - LEAST_OFF_NS)
 
     def _least_on_ns(self) -> int:
-        """A start is paid for whatever follows, so a slow one is worth a longer window."""
+        """Later windows gain little after a few fixes, but the first must measure the velocity."""
         if self._settings.min_on is not None:
             return ns(self._settings.min_on)
-        return max(ns(max(LEAST_ON_S, LEAST_FIXES / self._sheet.rate_hz)), self._lead_ns(math.inf) // 16)
+        least_ns = ns(max(LEAST_ON_S, LEAST_FIXES / self._sheet.rate_hz))
+        return max(least_ns, self._lead_ns(math.inf) // (2 if self._first_window else 40))
 
     def _should_start(self, now_ns: int) -> bool:
         lead_ns = self._lead_ns(now_ns - self._switched_ns + self._lead_ns(0))
@@ -193,6 +194,7 @@ class PowerPolicy:
     def _switch(self, on: bool, now_ns: int) -> None:
         if not on:
             # A cold start that ran out of credit is tried again with twice as much.
+            self._first_window = not self._navigator.has_solution
             self._wasted_ns = 0 if self._navigator.has_solution else now_ns - self._switched_ns
         self.on, self._switched_ns, self._charged_ns = on, now_ns, now_ns
         self._tracked_ns, self._forecast.begun = 0, False

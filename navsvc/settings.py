@@ -107,12 +107,20 @@ class FilterSettings(ForceSettings):
     """Multiplies all process noise on the orbit."""
     drag_sigma: Amount = 1.0
     """Prior sigma of the estimated drag scale; 0 leaves it out."""
-    drag_variation: Amount = 0.1
+    radiation_sigma: Amount = 0.3
+    """The same for the radiation pressure's scale."""
+    drag_variation: Amount = 0.25
     """Share of the estimated drag by which it may wander in an orbit."""
     empirical_sigma_mps2: Amount = 3e-8
     """Sigma of Gauss-Markov radial, along-track and cross-track accelerations; 0 leaves them out."""
-    empirical_time: PositiveDuration = 3000.0
+    empirical_time: PositiveDuration = 1200.0
     """Their correlation time."""
+    empirical_drag_share: Amount = 0.5
+    """Share of the estimated drag that adds to the along-track sigma, as a root sum of squares."""
+    most_activity: Annotated[float, Field(ge=1, le=100)] = 3.0
+    """Misses at the ends of outages may multiply that share by up to this; 1 turns that off."""
+    empirical_radiation_share: Amount = 0.1
+    """Share of the radiation pressure that adds to all three sigmas."""
     along_track_sigma_mps2: Amount = 1e-7
     """Prior sigma of a constant along-track acceleration; 0 leaves it out."""
 

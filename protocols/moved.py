@@ -50,6 +50,7 @@ MOVED = {
     "sim.receiver.schedule:ACQUISITION_QUANTILE SETTLING_FIXES MAX_SETTLING_S": "sim.scenario.experiments",
     "sim.receiver.schedule:SETTLING_SIGMAS settling_s": "sim.scenario.experiments",
     "navsvc.power:FIRST_ADVANCE": "navsvc.energy",
+    "sim.studies.search:START_PERIODS LADDER PATIENCE RESOLUTION MOST_ON": "sim.studies.timers",
     "sim.cli.processes:logger_address": "sim.ground.operator",
     "sim.cli.progress:ASK_EVERY_S FIRST_ANSWER_S GONE_S RESTART_S": "sim.ground.operator",
     "sim.formats.export:FORMATS export messages": "sim.ground.export",

@@ -26,6 +26,7 @@ _LIMITED = {
     "deadline_misses_max": ("timing.deadline_misses", "Deadline misses", ""),
     "messages_lost_max": ("messages.lost", "Messages lost", ""),
     "energy_max_wh": ("power.energy_wh", "Receiver energy", "Wh"),
+    "energy_max_wh_per_day": ("power.greatest_day_wh", "Receiver energy in a day", "Wh"),
     "on_fraction_max": ("power.on_fraction", "Receiver on", "%"),
 }
 """For each limit of a budget: where in a summary its figure is, its label and its unit."""
@@ -46,10 +47,10 @@ UNSCORED = {
 """Why some time of a run may not be judged."""
 
 
-def limit(name: str) -> tuple[str, str]:
-    """The label and unit of a budget's check."""
+def limit(name: str, title: str = "") -> tuple[str, str]:
+    """The label and unit of a budget's check. `title` is an experiment's own name."""
     if match := re.fullmatch(r"experiment_(\d+)_error_max_m", name):
-        return f"Largest error in experiment {match[1]}", "m"
+        return f"Largest error in {title or f'experiment {match[1]}'}", "m"
     return LIMITS.get(name, (name, ""))
 
 

@@ -17,6 +17,7 @@ FORCES = np.dtype(
         ("atmosphere", "f8", (perturbations.ATMOSPHERE_ROWS, 3)),
         ("cd_area_per_mass", "f8"),
         ("cr_area_per_mass", "f8"),
+        ("radiation_error", "f8"),  # the share by which the pressure is more than that gives
         *((flag, "?") for flag in ("inertial", "sun_moon", "solid_tides")),
     ],
     align=True,
@@ -52,33 +53,44 @@ def frame_acceleration(spin: Vec, r: Vec, v: Vec) -> Vec:
 
 
 @inner
-def acceleration(
+def accelerations(
     forces: Record, earth: Earth, r: Vec, v: Vec, drag_scale: float, push: Vec
-) -> tuple[Vec, Vec, Mat]:
-    """The acceleration, the unscaled drag in it, and the orbit's axes, all in the model's frame.
+) -> tuple[Vec, Vec, Vec, Mat]:
+    """The total, the unscaled drag and radiation pressure in it, and the orbit's axes, in the model's frame.
 
     `push` is thrust and empirical acceleration: radial, along-track and cross-track.
     """
     rotation, spin, sun, moon = earth
     fixed_r, fixed_v = to_fixed(earth, r, v) if forces.inertial else (r, v)
     total = gravity(forces.gravity, fixed_r)
-    drag = ZERO
+    drag = light = ZERO
     for mu, body in ((SUN_MU, sun), (MOON_MU, moon)):
         if forces.sun_moon:
             total = plus(total, 1.0, third_body(mu, body, fixed_r))
         if forces.solid_tides:
             total = plus(total, 1.0, solid_tide(mu, body, fixed_r))
     if forces.cr_area_per_mass > 0:
-        total = plus(total, 1.0, radiation(forces.cr_area_per_mass, sun, fixed_r))
+        light = radiation(forces.cr_area_per_mass, sun, fixed_r)
+        total = plus(total, 1 + forces.radiation_error, light)
     if forces.cd_area_per_mass > 0:
         rho = density(forces.atmosphere, sun, fixed_r)
         drag = times(-0.5 * forces.cd_area_per_mass * rho * norm(fixed_v), fixed_v)
     if forces.inertial:
         total, drag, axes = unrotate(rotation, total), unrotate(rotation, drag), orbit_axes(r, v)
+        light = unrotate(rotation, light)
     else:
         total = plus(total, 1.0, frame_acceleration(spin, r, v))
         axes = orbit_axes(r, plus(v, 1.0, cross(spin, r)))
-    return plus(plus(total, drag_scale, drag), 1.0, unrotate(axes, push)), drag, axes
+    return plus(plus(total, drag_scale, drag), 1.0, unrotate(axes, push)), drag, light, axes
+
+
+@inner
+def acceleration(
+    forces: Record, earth: Earth, r: Vec, v: Vec, drag_scale: float, push: Vec
+) -> tuple[Vec, Vec, Mat]:
+    """`accelerations` without the radiation pressure."""
+    total, drag, _, axes = accelerations(forces, earth, r, v, drag_scale, push)
+    return total, drag, axes
 
 
 @inner

@@ -53,21 +53,32 @@ def height(r: Vec) -> float:
 
 
 @inner
-def density(table: Floats, sun: Vec, r: Vec) -> float:
-    """Harris-Priester density with a cosine exponent of 6; zero above the table."""
-    h = max(height(r), table[0, 0])
+def density_range(table: Floats, height_m: float) -> tuple[float, float]:
+    """Harris-Priester density opposite the daytime bulge, and in it; zero above the table."""
+    h = max(height_m, table[0, 0])
     if h > table[ATMOSPHERE_ROWS - 1, 0]:
-        return 0.0
+        return 0.0, 0.0
     low, high = 0, ATMOSPHERE_ROWS - 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if table[middle, 0] <= h else (low, middle)
     share = (h - table[low, 0]) / (table[high, 0] - table[low, 0])
     least = math.exp(table[low, 1] + share * (table[high, 1] - table[low, 1]))
-    greatest = math.exp(table[low, 2] + share * (table[high, 2] - table[low, 2]))
+    return least, math.exp(table[low, 2] + share * (table[high, 2] - table[low, 2]))
+
+
+@inner
+def bulge(sun: Vec, r: Vec) -> float:
+    """From 0 opposite the bulge to 1 in it, with a cosine exponent of 6. Its mean over the globe is 1/4."""
     cos, sin = math.cos(BULGE_LAG_RAD), math.sin(BULGE_LAG_RAD)
-    bulge = cos * sun[0] - sin * sun[1], sin * sun[0] + cos * sun[1], sun[2]
-    return least + (greatest - least) * (0.5 + 0.5 * dot(bulge, r) / (norm(sun) * norm(r))) ** 3
+    apex = cos * sun[0] - sin * sun[1], sin * sun[0] + cos * sun[1], sun[2]
+    return (0.5 + 0.5 * dot(apex, r) / (norm(sun) * norm(r))) ** 3
+
+
+@inner
+def density(table: Floats, sun: Vec, r: Vec) -> float:
+    least, greatest = density_range(table, height(r))
+    return least + (greatest - least) * bulge(sun, r)
 
 
 @inner

@@ -1,20 +1,20 @@
 """One classical Runge-Kutta step of the orbit, with its transition and sensitivity matrices.
 
-The variational equations are integrated with the state, through the same four stages. Their ten columns
-are the partials by position, velocity, the drag scale, and a radial, along-track and cross-track push.
-Each row of them is a vector of lanes, so all columns advance at once.
+The variational equations are integrated with the state, through the same four stages. Their eleven columns
+are the partials by position, velocity, the drag scale, a radial, along-track and cross-track push, and the
+radiation scale. Each row of them is a vector of lanes, so all columns advance at once.
 """
 
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.earth import earth_at
-from navsvc.dynamics.forces import acceleration, frame_acceleration, gravity_gradient
+from navsvc.dynamics.forces import accelerations, frame_acceleration, gravity_gradient
 from navsvc.dynamics.lanes import WIDTH, load_lanes, spread, store_lanes
 from navsvc.dynamics.vectors import UNIT, ZERO, Vec, load, plus, store
 from navsvc.jit import Record, inner
 
-DRAG_COLUMN, PUSH_COLUMN, COLUMNS = 6, 7, 16
+DRAG_COLUMN, PUSH_COLUMN, RADIATION_COLUMN, COLUMNS = 6, 7, 10, 16
 STEP = np.dtype(
     [
         ("partials", "f8", (6, COLUMNS)),
@@ -24,10 +24,11 @@ STEP = np.dtype(
         ("jacobian", "f8", (3, COLUMNS)),
         ("forcing", "f8", (3, COLUMNS)),
         ("drag", "f8", 3),
+        ("light", "f8", 3),
     ],
     align=True,
 )
-"""`partials` and `drag` are results; `identity` must be set once, to the unit matrix."""
+"""`partials`, `drag` and `light` are results; `identity` must be set once, to the unit matrix."""
 
 
 @inner
@@ -68,13 +69,13 @@ def rk4(
     for stage in range(4):
         if stage % 2:
             earth = earth_at(table, start_ns + span_ns * (stage + 1) // 4)
-        a, drag, axes = acceleration(forces, earth, r, v, drag_scale, push)
+        a, drag, light, axes = accelerations(forces, earth, r, v, drag_scale, push)
         pole, spin = (earth[0][2], ZERO) if forces.inertial else (UNIT[2], earth[1])
         gradient = gravity_gradient(forces.gravity, pole, r)
         for j in range(3):
             by_position = plus(gradient[j], 1.0, frame_acceleration(spin, UNIT[j], ZERO))
             by_velocity = frame_acceleration(spin, ZERO, UNIT[j])
-            step.forcing[j, DRAG_COLUMN] = drag[j]
+            step.forcing[j, DRAG_COLUMN], step.forcing[j, RADIATION_COLUMN] = drag[j], light[j]
             for i in range(3):
                 step.jacobian[i, j], step.jacobian[i, j + 3] = by_position[i], by_velocity[i]
                 step.forcing[i, PUSH_COLUMN + j] = axes[j][i]
@@ -83,5 +84,6 @@ def rk4(
         r1, v1 = plus(r1, weight_s, v), plus(v1, weight_s, a)
         r, v = plus(r0, ahead_s, v), plus(v0, ahead_s, a)
         store(step.drag, 0, drag)
+        store(step.light, 0, light)
     store(state, 0, r1)
     store(state, 3, v1)

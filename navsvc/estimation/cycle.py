@@ -12,6 +12,7 @@ import math
 
 from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.vectors import load, store
+from navsvc.estimation.activity import adapt_activity
 from navsvc.estimation.adaptation import adapt_noise
 from navsvc.estimation.history import admit, forget_past, mark, remove, retire, slot_at
 from navsvc.estimation.kalman import advance, copy, sane, trace
@@ -97,6 +98,7 @@ def _fuse(nav: Record, slot: Record, report: Record) -> bool:
         within_cap = min(measurement.count, nav.max_updates - CANDIDATE_UPDATES)
         beyond_cap = (1 << measurement.count) - (1 << within_cap)
         passed = fuse_observations(model, slot.after, measurement, report, slot.refused | beyond_cap)
+    adapt_activity(model, nav.work, slot.after)
     return (passed or not slot.pending) and sane(slot.after)
 
 

@@ -20,7 +20,7 @@ import math
 
 from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.lanes import WIDTH, add_scaled, load_lanes, set_scaled, spread, store_lanes
-from navsvc.dynamics.rk4 import DRAG_COLUMN, PUSH_COLUMN, rk4
+from navsvc.dynamics.rk4 import DRAG_COLUMN, PUSH_COLUMN, RADIATION_COLUMN, rk4
 from navsvc.dynamics.vectors import ZERO, Vec, load, norm, plus
 from navsvc.estimation.records import HEIGHTS, ORBIT, R, V
 from navsvc.jit import Record, inner
@@ -37,7 +37,7 @@ LEAST_DRAG_SCALE = 0.2
 
 @inner
 def copy(model: Record, source: Record, target: Record) -> None:
-    target.time_ns = source.time_ns
+    target.time_ns, target.activity = source.time_ns, source.activity
     set_scaled(target.x, 1.0, source.x, model.size)
     store_lanes(target.nominal, 0, load_lanes(source.nominal, 0))
     set_scaled(target.prns, 1.0, source.prns, model.channels)
@@ -100,6 +100,23 @@ def _propagate_covariance(model: Record, p: Floats, dt: float) -> None:
 
 
 @inner
+def _add_weather_noise(model: Record, estimate: Record, span: float) -> None:
+    """Drag and radiation pressure are uncertain in proportion to their own size."""
+    p, drag, empirical = estimate.p, model.drag_at, model.empirical_at
+    scale = max(abs(1 + estimate.x[drag]), LEAST_DRAG_SCALE) if drag else 1.0
+    if drag:
+        p[drag, drag] += span * model.drag_noise * scale**2
+    if empirical:
+        driving = model.noise_scale * (1 - model.decay[empirical] ** 2)
+        for i in range(empirical, empirical + 3):
+            p[i, i] += driving * (model.radiation_share * norm(load(model.step.light, 0))) ** 2
+        along = empirical + 1
+        p[along, along] += (
+            driving * (model.drag_share * estimate.activity * scale * norm(load(model.step.drag, 0))) ** 2
+        )
+
+
+@inner
 def _add_process_noise(model: Record, estimate: Record, dt: float, thrust_noise: float) -> None:
     """P += Q: white acceleration on the orbit, then the driving noise of each other state."""
     p, span = estimate.p, abs(dt)
@@ -113,9 +130,7 @@ def _add_process_noise(model: Record, estimate: Record, dt: float, thrust_noise:
     for i in range(ORBIT, model.size):
         scale = model.noise_scale if i < model.dynamic_size else 1.0
         p[i, i] = p[i, i] * ROUNDING_MARGIN + scale * model.prior_sigma[i] ** 2 * (1 - model.decay[i] ** 2)
-    drag = model.drag_at
-    if drag:
-        p[drag, drag] += span * model.drag_noise * max(abs(1 + estimate.x[drag]), LEAST_DRAG_SCALE) ** 2
+    _add_weather_noise(model, estimate, span)
     clock = model.clock_at
     if clock:
         walk = model.clock_drift_noise
@@ -128,13 +143,15 @@ def _add_process_noise(model: Record, estimate: Record, dt: float, thrust_noise:
 def predict(model: Record, estimate: Record, span_ns: int, thrust: Vec, thrust_noise: float) -> None:
     """One RK4 step. It leaves the orbit's rows of F in `transition`, and the rest in `decay`."""
     x, dt, deviation = estimate.x, span_ns * 1e-9, model.deviation
-    drag_scale, push = 1.0, thrust
+    drag_scale, push, model.forces.radiation_error = 1.0, thrust, 0.0
     for i in range(ORBIT, model.dynamic_size):
         axis = model.column[i] - PUSH_COLUMN
         if model.linearised:
             deviation[i] = x[i]
         elif model.column[i] == DRAG_COLUMN:
             drag_scale += x[i]
+        elif model.column[i] == RADIATION_COLUMN:
+            model.forces.radiation_error = x[i]
         else:
             push = plus(push, x[i], (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)))
     for i in range(ORBIT):
@@ -251,7 +268,7 @@ def begin(
     model: Record, estimate: Record, time_ns: int, r: Vec, v: Vec, sigma_m: float, sigma_mps: float
 ) -> None:
     """Start afresh from an orbit in the model's frame, with every other state at its prior."""
-    estimate.time_ns = time_ns
+    estimate.time_ns, estimate.activity = time_ns, 1.0
     for at in range(0, model.size, WIDTH):
         store_lanes(estimate.x, at, spread(0.0))
         for i in range(model.size):

@@ -8,7 +8,7 @@ import numpy as np
 from navsvc.dynamics import environment
 from navsvc.dynamics.forces import gravity_field, load_forces
 from navsvc.dynamics.gravity import omitted_by_degree
-from navsvc.dynamics.rk4 import COLUMNS, DRAG_COLUMN, PUSH_COLUMN
+from navsvc.dynamics.rk4 import COLUMNS, DRAG_COLUMN, PUSH_COLUMN, RADIATION_COLUMN
 from navsvc.estimation.measurements import CLOCK_DRIFT_SIGMA_MPS, CLOCK_SIGMA_M
 from navsvc.estimation.records import HEIGHTS, MAX_CHANNELS, MAX_STATES, TABLE_HOURS
 from navsvc.jit import Record
@@ -16,6 +16,7 @@ from navsvc.settings import FlightConfig
 from protocols.gpstime import HOUR, ns
 
 ORBIT_S = 5700.0
+RADIATION_TIME_S = 10 * 86_400.0
 OMITTED_DEGREES = 240
 # A fix always has some noise of its own, and no state is ever known exactly.
 MOST_CORRELATED = 0.999
@@ -72,6 +73,11 @@ class Model:
         record["velocity_noise"] = scale * settings.step_velocity_variance_m2ps2 * settings.rate_hz
         record["held_noise"] = scale * settings.held_acceleration_variance_m2ps4 / settings.rate_hz
         record["drag_noise"] = scale * settings.drag_variation**2 / ORBIT_S
+        record["drag_share"], record["radiation_share"] = (
+            settings.empirical_drag_share,
+            settings.empirical_radiation_share,
+        )
+        record["most_activity"] = settings.most_activity
 
     def _add(self, name: str, sigma: float, time_s: float = math.inf, column: int = 0) -> int:
         at = len(self.states)
@@ -84,9 +90,12 @@ class Model:
         settings = self.settings
         if settings.drag_sigma and self.record["forces"]["cd_area_per_mass"]:
             self.record["drag_at"] = self._add("drag_scale_error", settings.drag_sigma, column=DRAG_COLUMN)
+        if settings.radiation_sigma and self.record["forces"]["cr_area_per_mass"]:
+            self._add("radiation_scale_error", settings.radiation_sigma, RADIATION_TIME_S, RADIATION_COLUMN)
         if settings.along_track_sigma_mps2:
             self._add("along_track_constant", settings.along_track_sigma_mps2, column=PUSH_COLUMN + 1)
         if settings.empirical_sigma_mps2:
+            self.record["empirical_at"] = len(self.states)
             for axis, name in enumerate(("radial", "along_track", "cross_track")):
                 self._add(name, settings.empirical_sigma_mps2, settings.empirical_time, PUSH_COLUMN + axis)
         self.record["dynamic_size"] = len(self.states)

@@ -1,8 +1,8 @@
 """All the memory of the estimator, allocated once, as records that kernels and Python both read.
 
-The state is position and velocity, then whichever of these the settings ask for: drag scale, constant
-along-track acceleration, three empirical accelerations, the receiver's correlated errors (in units of
-their sigma). With pseudoranges those errors are one for each channel, after the receiver's clock bias
+The state is position and velocity, then whichever of these the settings ask for: drag and radiation scales,
+constant along-track acceleration, three empirical accelerations, the receiver's correlated errors (in units
+of their sigma). With pseudoranges those errors are one for each channel, after the receiver's clock bias
 and drift (in m and m/s).
 """
 
@@ -36,6 +36,7 @@ ESTIMATE = record(
     ("p", "f8", (MAX_STATES, MAX_STATES)),
     ("prns", "f8", MAX_CHANNELS),  # whose range error each channel's state is
     ints="time_ns",
+    floats="activity",  # multiplies the along-track sigma that drag adds (activity.py)
 )
 
 MEASUREMENT = record(
@@ -83,9 +84,9 @@ MODEL = record(
     ("scratch_vector", "f8", MAX_STATES),
     ("scratch_matrix", "f8", (MAX_STATES, MAX_STATES)),
     ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates "
-    "channel_at channels",
+    "channel_at channels empirical_at",
     floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
-    "clock_noise clock_drift_noise unchannelled_growth",
+    "drag_share radiation_share most_activity clock_noise clock_drift_noise unchannelled_growth",
     flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags inflated",
 )
 """The settings as numbers. An index `..._at` is 0 for a state that is left out."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.lanes import add_scaled, set_scaled
+from navsvc.estimation.activity import adapt_activity
 from navsvc.estimation.cycle import publish
 from navsvc.estimation.history import slot_at
 from navsvc.estimation.kalman import advance, copy, sane, symmetrise
@@ -126,6 +127,7 @@ def _apply(nav: Record, node: Record, words: Floats, at: int) -> None:
         fuse_fix(model, work, one, report)
     elif kind != MARK:
         fuse_observations(model, work, one, report, refused)
+    adapt_activity(model, node.predicted, work)
 
 
 @kernel

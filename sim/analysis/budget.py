@@ -37,6 +37,8 @@ class Check:
     """The figure over the time that could be judged, when that was too little."""
     whole_run_value: float | None = None
     """The figure with the settling time left in."""
+    title: str = ""
+    """An experiment's own name."""
 
 
 def check(name: str, limit: float, value: float | None) -> Check:
@@ -117,6 +119,7 @@ def write_junit(path: Path, summary: dict[str, Any], error: str = "") -> None:
     for one in checks:
         case = ElementTree.SubElement(suite, "testcase", classname="navsim.budget", name=one["name"])
         text = f"{outcome(one)}: {finding(one, '{:g}'.format)}, against a limit of {one['limit']:g}"
+        text += f", in {words.printable(one['title'])}" if one.get("title") else ""
         if not one["passed"]:
             ElementTree.SubElement(case, "failure", message=text, type=outcome(one))
         ElementTree.SubElement(case, "system-out").text = f"{text}\n{scored}".strip()

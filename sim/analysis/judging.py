@@ -3,19 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from protocols.gpstime import ns
+from protocols import gpstime
+from protocols.gpstime import DAY, SECOND, ns
 from protocols.messages import VERDICTS
 from sim import words
 from sim.analysis.budget import Check, check, look_up
 from sim.analysis.coverage import Coverage, Gaps, between, planned_end_ns, unreported, unscored
 from sim.analysis.run_data import RunData
 from sim.analysis.scoring import known, position_errors
-from sim.scenario.receiver import Experiment
+from sim.scenario.experiments import Pass, passes
 
 Figures = dict[str, Any]
 
+_BADNESS = {"met": 0, "not measured": 1, "missed": 2}
 _WHOLE_RUN = ("power", "messages")
-_ONLY_GROW = (".max", "deadline_misses", "lost", "energy_wh")
+_ONLY_GROW = (".max", "deadline_misses", "lost", "_wh")
 """Figures that the time left out could not have brought back under their limit."""
 
 
@@ -51,6 +53,11 @@ def _obstacle(data: RunData, path: str) -> str:
     if table == "power" and data.lost("/gps/receiver"):
         changes = words.count(data.lost("/gps/receiver"), "change")
         return f"{changes} of the receiver's state never reached the recording"
+    if (
+        path == "power.greatest_day_wh"
+        and planned_end_ns(data) - data.start_ns < DAY - scenario.filter.period_ns
+    ):
+        return "the run is shorter than a day"
     if table == "messages" and not data.sent:
         return "a flight without a recording sends no messages"
     if table not in _WHOLE_RUN and data.start_ns + ns(scenario.budget.settling) >= planned_end_ns(data):
@@ -82,18 +89,40 @@ def _limit(
     return judged if settled is whole else replace(judged, whole_run_value=look_up(whole, path))
 
 
-def _experiment(data: RunData, number: int, experiment: Experiment) -> Check:
-    """Every cycle of it must be scored. One shorter than a cycle is judged on the next."""
-    name, period_ns = f"experiment_{number}_error_max_m", data.scenario.filter.period_ns
-    begin_ns, end_ns = experiment.span_ns(data.start_ns)
-    end_ns = max(end_ns, begin_ns + -begin_ns % period_ns + 1)
-    errors_m = known(position_errors(between(data.solutions, begin_ns, end_ns)))
-    worst_m = float(errors_m.max()) if len(errors_m) else None
-    return _judged(name, experiment.accuracy_m, worst_m, unscored(data, begin_ns, end_ns), 0.0, ".max")
+def _passes(data: RunData) -> list[tuple[Pass, Check]]:
+    """Every cycle of one must be scored. One shorter than a cycle is judged on the next."""
+    judged, period_ns = [], data.scenario.filter.period_ns
+    for one in passes(data.scenario.schedule, data.start_ns, planned_end_ns(data)):
+        name, begin_ns = f"experiment_{one.entry}_error_max_m", one.begin_ns
+        end_ns = max(one.end_ns, begin_ns + -begin_ns % period_ns + 1)
+        errors_m = known(position_errors(between(data.solutions, begin_ns, end_ns)))
+        worst_m = float(errors_m.max()) if len(errors_m) else None
+        found = _judged(
+            name, one.experiment.accuracy_m, worst_m, unscored(data, begin_ns, end_ns), 0.0, ".max"
+        )
+        judged.append((one, replace(found, title=one.experiment.name or "")))
+    return judged
+
+
+def pass_results(data: RunData) -> list[Figures]:
+    return [
+        {
+            "name": found.title or f"experiment {one.entry}",
+            "start_utc": gpstime.iso(one.begin_ns, "UTC"),
+            "at_s": (one.begin_ns - data.start_ns) / SECOND,
+            "duration_s": (one.end_ns - one.begin_ns) / SECOND,
+            "accuracy_m": found.limit,
+            "error_max_m": found.value,
+            "outcome": found.outcome,
+        }
+        for one, found in _passes(data)
+    ]
 
 
 def judge(data: RunData, whole: Figures, settled: Figures, coverage: Coverage) -> list[Check]:
-    """From the figures of the whole run, and of the time after settling."""
-    limits, experiments = data.scenario.budget.limits(), data.scenario.schedule.experiments
+    """From the figures of the whole run and of the time after settling. An experiment has its worst pass."""
+    limits, worst = data.scenario.budget.limits(), {}
+    for one, found in sorted(_passes(data), key=lambda pair: (_BADNESS[pair[1].outcome], pair[1].value or 0)):
+        worst[one.entry] = found
     checks = [_limit(data, name, limit, whole, settled, coverage) for name, limit in limits.items()]
-    return checks + [_experiment(data, number, one) for number, one in enumerate(experiments)]
+    return checks + [worst[entry] for entry in sorted(worst)]

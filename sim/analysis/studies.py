@@ -47,3 +47,36 @@ def coverage_notes(groups: Iterable[Result]) -> Iterator[str]:
         yield f"The least scored was {words.scored(min(coverages, key=lambda one: one['scored_fraction']))}."
     if keys := dict.fromkeys(key for run in runs for key in look_up(run, "assumptions.receiver") or ()):
         yield f"These receiver values are assumptions, with no source: {', '.join(keys)}."
+    if keys := dict.fromkeys(key for run in runs for key in look_up(run, "assumptions.ground_figures") or ()):
+        yield f"These receiver values are ground figures, and orbit is usually worse: {', '.join(keys)}."
+
+
+def timer(one: Result, show: Callable[[float], str]) -> str:
+    """A plan's schedule, or a candidate's. `show` writes a time."""
+    if not one["off_s"]:
+        return "always on"
+    startup = one.get("startup") or []
+    lead = f", after {words.count(len(startup), 'start-up window')}" * bool(startup)
+    return f"on {show(one['on_s'])}, off {show(one['off_s'])}{lead}"
+
+
+def policies(plan: Result, show: Callable[[float], str]) -> list[tuple[str, str, Result]]:
+    """All that a plan flew on fresh seeds: its weather, its name and its runs. Release 0.1 had no weather."""
+    weather, storm = plan.get("mission", {}).get("weather", ""), plan.get("storm") or {}
+    found = [(weather, f"Plan: {timer(plan, show)}", plan["confirmation"])] if plan["feasible"] else []
+    found += [(weather, f"Rejected: {timer(one, show)}", one) for one in plan["failed_confirmations"]]
+    for air, flown in ((weather, plan), ("storm", storm)):
+        if flown is storm and storm.get("plan"):
+            found.append((air, "The same plan", storm["plan"]))
+        if flown is storm and storm.get("timer"):
+            found.append((air, f"Storm-proof: {timer(storm['timer'], show)}", storm["timer"]))
+        for loop in filter(None, map(flown.get, ("closed_loop", "tighter_loop"))):
+            found.append((air, f"Closed loop at {words.amount(loop['error_bound_m'], 'm')}", loop))
+    return found
+
+
+def storm_note(plan: Result) -> str:
+    if not (storm := plan.get("storm")):
+        return ""
+    text = f"The storm is like that of May 2024, with the filter at {storm['filter_rate_hz']:g} Hz."
+    return text + f" No timer meets the budget in it: {storm['reason']}." * bool(storm["reason"])

@@ -13,21 +13,21 @@ from navsvc.dynamics.arrays import Floats, lengths
 from navsvc.layout import POSITION, VELOCITY
 from protocols import gpstime
 from protocols.errors import InputError
-from protocols.gpstime import HOUR, SECOND, ns
+from protocols.gpstime import DAY, HOUR, SECOND, ns
 from protocols.messages import MODES, VERDICTS
 from sim.analysis import budget
 from sim.analysis.cautions import warnings
 from sim.analysis.coverage import Coverage, planned_end_ns
-from sim.analysis.judging import judge
+from sim.analysis.judging import judge, pass_results
 from sim.analysis.run_data import SOURCES, RunData, tested
 from sim.analysis.scoring import Accuracy, Table, error_statistics, known, rms
 from sim.analysis.timing import since, timing
 from sim.folders import SUMMARY, write_text
-from sim.scenario.receiver import assumed
+from sim.scenario.receiver import assumed, from_the_ground
 
 FORMAT_VERSION = 1
 LEAST_OUTAGE_S = 30.0
-LISTED_OUTAGES = 200
+LISTED_OUTAGES = LISTED_PASSES = 200
 
 Summary = dict[str, Any]
 
@@ -41,6 +41,12 @@ def receiver_spans(data: RunData) -> list[tuple[int, int, str, float]]:
     return [(begin, end, state.state, state.power_w) for (begin, end), state in spans if end > begin]
 
 
+def _greatest_day_wh(spans: list[tuple[int, int, str, float]]) -> float:
+    edges_ns = np.array([spans[0][0], *(span[1] for span in spans)]) - spans[0][0]
+    used_wh = np.cumsum([0, *(power_w * (end - begin) / HOUR for begin, end, _, power_w in spans)])
+    return float(np.diff(np.interp(np.arange(0, edges_ns[-1] + DAY, DAY), edges_ns, used_wh)).max())
+
+
 def _power(data: RunData) -> Summary | None:
     spans, total_ns = receiver_spans(data), data.end_ns - data.start_ns
     if not spans:
@@ -50,6 +56,9 @@ def _power(data: RunData) -> Summary | None:
     return {
         "on_fraction": sum(end - begin for begin, end, state, _ in spans if state != "off") / total_ns,
         "energy_wh": energy_wh,
+        "greatest_day_wh": _greatest_day_wh(spans)
+        if total_ns >= DAY - data.scenario.filter.period_ns
+        else None,
         "mean_power_w": energy_wh * HOUR / total_ns,
         "tracking_fraction": sum(end - begin for begin, end, state, _ in spans if state == "tracking")
         / total_ns,
@@ -149,7 +158,11 @@ def _assumptions(data: RunData) -> Summary:
     values = assumed(data.scenario.receiver) if data.receiver else {}
     if data.scenario.log:
         values = {key: value for key, value in values.items() if key.endswith(("_start", "_power_w"))}
-    return {"receiver": values}
+    simulated = data.receiver and not data.scenario.log
+    return {
+        "receiver": values,
+        "ground_figures": from_the_ground(data.scenario.receiver) if simulated else None,
+    }
 
 
 def _has_same_limits(summary: Summary, data: RunData) -> bool:
@@ -180,6 +193,7 @@ def summarise(data: RunData, wall_s: float | None = None) -> Summary:
             "interrupted": planned_end_ns(data) > data.end_ns + 1000 or None,
             **figures,
             "settled": {"after_s": settling_s, **settled} if settling_s else None,
+            "passes": pass_results(data)[:LISTED_PASSES] or None,
             "coverage": coverage.as_json(),
             "assumptions": _assumptions(data),
             "residuals": _residuals(data.innovations),

@@ -214,12 +214,12 @@ def replay(folder: RunFolder, sets: Sets = None, as_json: AsJson = False, junit:
         summary = replay(folder, sets or ())
         present(summary, as_json, junit)
         outcome = summary["replay"]
-        if not (outcome["identical"] or outcome["retuned"]):
+        if not (outcome["identical"] or outcome["retuned"] or outcome["other_release"]):
             lost = outcome["flight_messages_lost"]
             cause = (
                 f"{lost} of the flight service's messages were never recorded"
                 if lost
-                else "it was recorded by another navsim version or processor, or over a faulty telemetry link"
+                else "it was recorded on another kind of processor, or over a faulty telemetry link"
             )
             raise RunFailed(f"the replay differs from the recording: {cause}", summary)
     raise typer.Exit(0 if summary["budget"]["passed"] else 1)

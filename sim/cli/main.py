@@ -2,12 +2,13 @@
 
 import os
 import sys
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
 from protocols.errors import InputError, NavsimError
+from protocols.release import VERSION
 from sim.cli import fly, processes, report, results, scenarios, studies, validation
 from sim.words import printable_lines
 
@@ -40,6 +41,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"navsim {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 for module in (fly, studies, report, results, validation, scenarios, processes):
     app.add_typer(module.app)
 

@@ -1,10 +1,14 @@
 """Commands that work on a finished run: export and thin."""
 
+import shutil
+import sys
+import tempfile
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from protocols.errors import InputError
 from sim.cli import common
 from sim.cli.common import AsJson, RunFolder
 from sim.folders import RECORDING
@@ -15,14 +19,17 @@ app = typer.Typer()
 @app.command()
 def export(
     folder: RunFolder,
-    to: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    to: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The file to write; by default stdout.")
+    ] = None,
     form: Annotated[
         str,
         typer.Option(
             "--format",
             metavar="FORMAT",
             help=(
-                "csv, oem or sp3 for the solution; novatel-ascii, novatel-binary, ubx or nmea for the fixes."
+                "csv, oem or sp3 for the solution; novatel-ascii, novatel-binary, ubx or nmea for the fixes; "
+                "schedule for the receiver's windows."
             ),
         ),
     ] = "csv",
@@ -36,8 +43,16 @@ def export(
 ) -> None:
     """Write a run's solution, fixes or other messages for another tool."""
     common.start()
-    from sim.ground.export import export
+    from sim.harness.exports import export
 
+    if to is None:
+        if as_json:
+            raise InputError("--json takes stdout, so the export needs a file: add --to FILE")
+        with tempfile.TemporaryDirectory() as scratch:
+            export(folder, form, Path(scratch) / "export", stream)
+            with (Path(scratch) / "export").open("rb") as file:
+                shutil.copyfileobj(file, sys.stdout.buffer)
+        return
     count = export(folder, form, to, stream)
     common.print_json({"file": str(to), "records": count}) if as_json else common.note(
         f"Wrote {count:,} records to {to}"

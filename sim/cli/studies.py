@@ -149,7 +149,7 @@ def plan(
     report: Report = False,
     log_json: LogJson = False,
 ) -> None:
-    """Find the periodic schedule with the least energy that meets the scenario's budget."""
+    """Find the schedule with the least energy that meets the budget, and see what a storm does to it."""
     common.start("navsim", log_json)
     from sim.cli.study_tables import print_plan
     from sim.studies import plan as study

@@ -3,7 +3,8 @@
 from typing import Any
 
 from protocols.settings import format_duration
-from sim.analysis.studies import coverage_notes, limit_names, remark, worst_cell
+from sim.analysis import budget
+from sim.analysis.studies import coverage_notes, limit_names, policies, remark, storm_note, timer, worst_cell
 from sim.cli.common import print_table
 from sim.words import interval, number, printable, setting
 
@@ -96,30 +97,28 @@ def _policy_row(name: str, flown: Result, limits: list[str]) -> list[str]:
     ]
 
 
-def _periodic(schedule: Result) -> str:
-    on, off = (format_duration(schedule[key]) for key in ("on_s", "off_s"))
-    return f"on {on}, off {off}" if schedule["off_s"] else "always on"
-
-
 def print_plan(result: Result) -> None:
-    limits = [name for name in result["limits"] if "_error_" in name]
-    flown = [(f"{_periodic(one)} (rejected)", one) for one in result["failed_confirmations"]]
     if result["feasible"]:
-        flown.append((_periodic(result), result["confirmation"]))
-        print(f"The cheapest schedule found that meets the budget: {_periodic(result)}")
+        print(f"The cheapest schedule found that meets the budget: {timer(result, format_duration)}")
+        if startup := [" and ".join(map(format_duration, one)) for one in result.get("startup") or ()]:
+            print(f"The start-up windows are on and then off for {'; '.join(startup)}.")
     else:
         print(f"No schedule meets the budget: {result['reason']}")
-    if loop := result["closed_loop"]:
-        flown.append((f"closed loop at {number(loop['error_bound_m'])} m", loop))
-    if flown:
+    for text in result.get("advice", ()):
+        print(f"  - {printable(text)}")
+    if flown := policies(result, format_duration):
+        limits = [name for name in limit_names(one for *_, one in flown) if "_error_" in name]
+        checks = budget.worst(flown[0][2])
+        headings = [
+            f"worst {checks[name].get('title') or name} (limit {checks[name]['limit']:g})" for name in limits
+        ]
+        rows = [[weather, *_policy_row(name, one, limits)] for weather, name, one in flown]
         print()
-        headings = [f"worst {name} (limit {result['limits'][name]:g})" for name in limits]
-        rows = [_policy_row(name, one, limits) for name, one in flown]
-        print_table([["", "on %", "energy Wh", "mean mW", *headings, "in budget"], *rows])
-        print("", *coverage_notes(one for _, one in flown), sep="\n")
+        print_table([["weather", "", "on %", "energy Wh", "mean mW", *headings, "in budget"], *rows])
+        print("", *filter(None, [storm_note(result), *coverage_notes(one for *_, one in flown)]), sep="\n")
     if result["feasible"]:
         margin, seeds = result["margin"], result["confirmation"]["seeds"]
-        print(f"\nThese are seeds {seeds[0]} to {seeds[-1]}, which the search did not use.")
+        print(f"\nThe plan was confirmed on seeds {seeds[0]} to {seeds[-1]}, which the search did not use.")
         if result["off_s"]:
             print(
                 f"With the safety margin, the worst of its {margin['whole_runs']} whole runs and "

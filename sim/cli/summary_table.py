@@ -77,6 +77,8 @@ def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "Receiver", f"on {number(100 * power['on_fraction'])}% of the time, {energy}"
     if values := look_up(summary, "assumptions.receiver"):
         yield "Assumed", f"receiver values with no source: {', '.join(values)}"
+    if values := look_up(summary, "assumptions.ground_figures"):
+        yield "", f"ground figures, and orbit is usually worse: {', '.join(values)}"
 
 
 def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -118,10 +120,14 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
     if replay := summary.get("replay"):
         error = replay["recorded"].get("position_error_m")
         before = f"; as recorded the position error was {listed(error)} m" if error else ""
-        yield (
-            "Replay",
-            "the same bits as recorded" if replay["identical"] else f"differs from the recording{before}",
+        apart = replay.get("position_difference_m")
+        how_far = f" by {number(apart['rms'])} m RMS and {number(apart['max'])} m at most" if apart else ""
+        text = (
+            "the same bits as recorded"
+            if replay["identical"]
+            else f"differs from the recording{how_far}{before}"
         )
+        yield "Replay", f"another release, {replay['release']}, flew it; " * replay["other_release"] + text
 
 
 def print_summary(summary: Summary) -> None:
@@ -135,7 +141,8 @@ def print_summary(summary: Summary) -> None:
     for at, check in enumerate(summary["budget"]["checks"]):
         margin = "" if check["margin"] is None else f", margin {number(check['margin'])}"
         verdict = ("met", "green") if check["passed"] else (outcome(check).upper(), "bold red")
-        found = f" {check['name']} = {number(check['limit'])}: {finding(check)}{margin}"
+        title = f" ({check['title']})" if check.get("title") else ""
+        found = f" {check['name']}{title} = {number(check['limit'])}: {finding(check)}{margin}"
         table.add_row("" if at else "Budget", Text.assemble(verdict, found))
     console = Console()
     console.width = console.width if console.is_terminal else 160

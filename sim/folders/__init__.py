@@ -13,6 +13,7 @@ RESOLVED = "resolved.toml"
 CHECKPOINT, STATE, ADDRESS, ENDED = "checkpoint.msgpack", ".state", "ground.address", "ground.ended"
 SMOOTHED_TABLE, SMOOTHED = "smoothed.csv", "smoothed.json"
 JOURNAL, SWEEP, TABLE, PLAN, PLANNED = "runs.jsonl", "sweep.json", "sweep.csv", "plan.json", "planned.toml"
+SCHEDULE = "schedule.csv"
 
 
 def write_text(path: Path, text: str) -> None:

@@ -88,7 +88,9 @@ def check_output(flag: str, path: Path, folder: Path | None, inputs: Collection[
     kept = any(owned.begins_as(real, name) for name in (RECORDING, CHECKPOINT))
     kept |= real.suffix == ".toml" and real.exists()
     if reserved or kept or owned.owner(real) or _is_among(real, inputs):
-        raise InputError(f"{flag} {path} is a scenario, part of a run or one of its inputs: choose another file")
+        raise InputError(
+            f"{flag} {path} is a scenario, part of a run or one of its inputs: choose another file"
+        )
 
 
 def replaceable(

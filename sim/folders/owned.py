@@ -7,7 +7,7 @@ from pathlib import Path
 
 from protocols.drafts import DRAFT
 from sim import folders
-from sim.folders import ADDRESS, PLAN, PLANNED, RECORDING, RESOLVED, SCENARIO, STATE
+from sim.folders import ADDRESS, PLAN, PLANNED, RECORDING, RESOLVED, SCENARIO, SCHEDULE, STATE
 
 STATE_MARK = "navsim-state"
 PART = re.compile(r"recording\.([1-9]\d*)\.mcap")
@@ -30,7 +30,7 @@ _KINDS = {
     folders.REPORT: (_RUN, rb"<!doctype html>.* - navsim</title>"),
 }
 """What a file is part of, and how it begins."""
-NAMES = (*_KINDS, PLANNED, SCENARIO, RESOLVED)
+NAMES = (*_KINDS, PLANNED, SCHEDULE, SCENARIO, RESOLVED)
 
 
 def _head(path: Path, size: int = HEAD_BYTES) -> bytes:
@@ -96,11 +96,13 @@ def _is_recorded(scenario: Path) -> bool:
 
 
 def _is_planned(path: Path) -> bool:
+    """Only as the plan left it. Release 0.1 kept no digest, and wrote no schedule.csv."""
     plan, text = path.with_name(PLAN), _head(path, 8 * NOTES_BYTES)
-    if not (begins_as(plan, PLAN) and text.startswith(b"format_version = ")):
+    if not (text and begins_as(plan, PLAN)):
         return False
-    found = re.search(rb'"planned_sha256": "(\w+)"', plan.read_bytes())  # release 0.1 wrote none
-    return not found or found[1].decode() == hashlib.sha256(text).hexdigest()
+    if b'"sha256": ' not in (written := plan.read_bytes()):
+        return path.name == PLANNED and text.startswith(b"format_version = ")
+    return hashlib.sha256(text).hexdigest().encode() in written
 
 
 def owner(path: Path) -> str:
@@ -109,7 +111,7 @@ def owner(path: Path) -> str:
         return ""
     if path.name in _KINDS:
         return _KINDS[path.name][0] * begins_as(path, path.name)
-    if path.name == PLANNED:
+    if path.name in (PLANNED, SCHEDULE):
         return _PLAN * _is_planned(path)
     return _RUN * (path.name in (SCENARIO, RESOLVED) and _is_recorded(path))
 

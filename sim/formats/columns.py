@@ -88,6 +88,15 @@ def find_columns(table: Table, options: TableOptions) -> dict[str, Column]:
     return found
 
 
+def time_columns(table: Table) -> dict[str, Column]:
+    """Only those that give the time, in a table of something other than states."""
+    found: dict[str, Column] = {}
+    for role, column in (_guess(at, name) for at, name in enumerate(table.header)):
+        if role in ("time", "date", "week", "seconds", *CALENDAR):
+            found.setdefault(role, column)
+    return found
+
+
 def _preferred(rivals: list[Column]) -> list[Column]:
     """Where a table has its times or states twice, GPS time and the Earth-fixed frame."""
     for best in (

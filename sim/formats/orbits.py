@@ -34,6 +34,16 @@ def read_orbit(
     return parse_orbit(File(path), str(path), satellite, table=table, near_ns=near_ns)
 
 
+def holds_elements(path: Path) -> bool:
+    """Whether a file gives only a state to fly from, as a TLE does. False if it cannot be read."""
+    try:
+        start = head(File(path))[:_HEAD_CHARACTERS]
+    except InputError:
+        return False
+    message = _CCSDS.search(start)
+    return (message[1] or message[2]).upper() == "OMM" if message else bool(tle.SIGNATURE.search(start))
+
+
 def parse_orbit(
     text: Text,
     source: str,

@@ -1,6 +1,7 @@
 """A table of the windows in which the receiver is on."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from protocols import gpstime
@@ -112,3 +113,10 @@ def _span_ns(table: Table, cell: str, name: list[str]) -> int:
         return gpstime.ns(parse_duration(text))
     except InputError as error:
         raise InputError(f"{cell[:40]!r} is neither a date nor a span of time: {error}") from None
+
+
+def windows_csv(windows: Iterable[Span]) -> str:
+    """To the millisecond, as `read_windows` reads it."""
+    rounded = ((round(begin, -6), round(end, -6)) for begin, end in windows)
+    rows = (",".join(gpstime.iso(time_ns, "UTC") for time_ns in window) for window in merged(rounded))
+    return "\n".join(["on_utc,off_utc", *rows, ""])

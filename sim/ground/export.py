@@ -26,6 +26,12 @@ def messages(folder: Path, model: type[M]) -> Iterator[M]:
             yield message
 
 
+def check_target(folder: Path, path: Path) -> None:
+    check_output("--to", path, folder, recording.inputs(folder))
+    if path.exists() and not path.is_file():
+        raise InputError(f"--to {path} is a device or a pipe: name a file")
+
+
 def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
     """Write one stream of a run. By default that is the solution, or for a receiver's format the fixes."""
     if form not in FORMATS:
@@ -33,9 +39,7 @@ def export(folder: Path, form: str, path: Path, stream: str | None = None) -> in
     own = "fix" if form in PROTOCOLS else "solution"
     if stream not in (None, *(STREAMS if form == "csv" else (own,))):
         raise InputError(f"--stream {stream}: {form} can hold {', '.join(STREAMS) if form == 'csv' else own}")
-    check_output("--to", path, folder, recording.inputs(folder))
-    if path.exists() and not path.is_file():
-        raise InputError(f"--to {path} is a device or a pipe: name a file")
+    check_target(folder, path)
     found = messages(folder, MESSAGE_TYPES[stream or own])
     first = next(found, None)
     if first is None:

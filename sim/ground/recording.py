@@ -23,6 +23,7 @@ from zstandard import ZstdError
 from protocols.drafts import replacing
 from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES
+from protocols.release import VERSION
 from sim.folders import RECORDING, SUMMARY
 from sim.folders.owned import PART, is_closed, owner, part_id, parts
 from sim.ground.mcap_writer import McapWriter
@@ -55,13 +56,15 @@ def _schema(kind: str) -> bytes:
 
 
 class RecordingWriter:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, release: str = "") -> None:
         self.path, further = path, PART.fullmatch(path.name)
         own = f"{part_id(path.with_name(RECORDING))}.{further[1]}" if further else secrets.token_hex(8)
         self._writer = McapWriter(path)
         self._channels: dict[tuple[str, str], int] = {}
         self.note, self.flush, self.close = self._writer.add_metadata, self._writer.flush, self._writer.close
-        self.note("navsim", {"format_version": str(FORMAT_VERSION), "part_id": own})
+        self.note(
+            "navsim", {"format_version": str(FORMAT_VERSION), "part_id": own, "release": release or VERSION}
+        )
 
     def add(self, role: str, kind: str, seq: int, received_ns: int, time_ns: int, frame: bytes) -> None:
         channel = self._channels.get((role, kind))
@@ -108,9 +111,9 @@ def _part_entries(path: Path, first: bool) -> Iterator[Entry]:
         try:
             for record in StreamReader(file, emit_chunks=True, record_size_limit=MAX_CHUNK_BYTES).records:
                 if isinstance(record, records.Metadata) and record.name == "navsim":
-                    version, ours = record.metadata.get("format_version"), True
-                    if version != str(FORMAT_VERSION):
-                        raise InputError(f"{path} has format version {version}: upgrade navsim to read it")
+                    found, ours = record.metadata.get("format_version"), True
+                    if found != str(FORMAT_VERSION):
+                        raise InputError(f"{path} has format version {found}: upgrade navsim to read it")
                 elif isinstance(record, records.Metadata) and ours:
                     yield Entry("", record.name, 0, 0, 0, json.dumps(record.metadata).encode())
                 elif isinstance(record, records.Chunk) and ours:
@@ -136,6 +139,13 @@ def read(folder: Path) -> Iterator[Entry]:
         )
     for path in found:
         yield from _part_entries(path, path == found[0])
+
+
+def release(folder: Path) -> str:
+    """The version of navsim that made a recording. The first did not say."""
+    with (folder / RECORDING).open("rb") as file:
+        notes = (one for one in StreamReader(file).records if isinstance(one, records.Metadata))
+        return str(next(notes).metadata.get("release", "0.1.0"))
 
 
 def inputs(folder: Path) -> set[Path]:
@@ -172,7 +182,7 @@ def rewrite(
     """
     old = parts(folder)
     with replacing(folder / RECORDING) as draft:
-        writer = RecordingWriter(draft)
+        writer = RecordingWriter(draft, release(folder))
         if note:
             writer.note("thinned", note)
         for entry in read(folder):

@@ -10,12 +10,15 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from navsvc.dynamics.arrays import Floats
+from navsvc.dynamics.arrays import Floats, lengths
 from navsvc.flight import Flight, warm_up
 from navsvc.jit import announce_compiling
+from navsvc.layout import POSITION
 from protocols.errors import InputError
+from protocols.release import VERSION
 from sim.analysis.from_recording import load_run
 from sim.analysis.run_data import RunData
+from sim.analysis.scoring import error_statistics
 from sim.analysis.summary import Summary, summarise
 from sim.folders import RECORDING
 from sim.ground import recording
@@ -146,12 +149,16 @@ def replay(folder: Path, overrides: Overrides = ()) -> Summary:
     # A replay has no links or deadlines of its own, so what they did is carried over.
     carried = ["serial_delay_s", "sent", "recorded", "speed", "first_measurement_ns"]
     kept = {name: getattr(original, name) for name in carried + ["health", "latency_us"] * (not retuned)}
+    before = original.solutions["time_ns"].copy(), original.solutions["state"][:, POSITION].copy()
     del original
     sink = Collected(recorded_truth(folder))
     for flight in fly_again(folder, scenario, retuned):
         sink.cycle(flight)
     sink.collector.receiver, sink.collector.last_ns = receiver, end_ns - scenario.filter.period_ns
-    summary = summarise(replace(sink.collector.finish(scenario), timed=not retuned, **kept))
+    again = replace(sink.collector.finish(scenario), timed=not retuned, **kept)
+    summary, release = summarise(again), recording.release(folder)
+    _, then, now = np.intersect1d(before[0], again.solutions["time_ns"], return_indices=True)
+    apart_m = lengths(before[1][then] - again.solutions["state"][now, POSITION])
     if retuned:
         summary.setdefault("warnings", []).append(
             "with other settings, timing is only a guide: use `navsim run`"
@@ -160,6 +167,9 @@ def replay(folder: Path, overrides: Overrides = ()) -> Summary:
         "identical": summary["solution_sha256"] == recorded["solution_sha256"],
         "retuned": retuned,
         "flight_messages_lost": lost,
+        "release": release,
+        "other_release": release != VERSION,
+        "position_difference_m": error_statistics(apart_m),
         "recorded": {
             key: recorded[key]
             for key in ("position_error_m", "consistency", "fixes", "solution_sha256")

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from sim.ephemeris import Ephemeris
 from sim.scenario import Scenario
+from sim.scenario.experiments import passes
 
 MAX_CYCLES = 50_000_000
 
@@ -41,9 +43,26 @@ class Bench:
     windows: list[tuple[int, int]]
 
 
+def has_weather(scenario: Scenario) -> bool:
+    """Whether `truth.weather` shapes the orbit, which then varies with the seed."""
+    from sim.formats.orbits import holds_elements
+
+    truth, file = scenario.truth, scenario.orbit.file
+    if (
+        truth.weather == "constant"
+        or truth.density_file
+        or not truth.drag
+        or scenario.log
+        or scenario.hardware
+    ):
+        return False
+    return not file or holds_elements(file)
+
+
 def truth_key(scenario: Scenario) -> str:
     """Equal for scenarios that have the same truth."""
-    return scenario.model_dump_json(include={"orbit", "duration", "spacecraft", "truth", "burns", "table"})
+    keys = {"orbit", "duration", "spacecraft", "truth", "burns", "table"}
+    return scenario.model_dump_json(include=keys | {"seed"} if has_weather(scenario) else keys)
 
 
 def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
@@ -65,6 +84,12 @@ def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
     orbit, start_ns, end_ns = truth or true_orbit(scenario)
     if scenario.receiver.almanac:
         Receiver(scenario.receiver, orbit, start_ns, 0)
+    for one in passes(scenario.schedule, start_ns, end_ns):
+        if one.begin_ns < start_ns:
+            began = gpstime.iso(start_ns, "UTC")
+            raise InputError(
+                f"schedule.experiments[{one.entry}] is before the run's start, {began} UTC: move one"
+            )
     spans = windows(scenario.schedule, scenario.receiver, orbit, start_ns, end_ns, scenario.table)
     cycles = cycle_times(scenario, start_ns, end_ns)
     return Bench(with_span(scenario, start_ns, end_ns), orbit, start_ns, end_ns, cycles, spans)

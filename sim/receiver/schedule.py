@@ -1,6 +1,7 @@
 """Open-loop schedules: when the receiver has power, as sorted half-open windows of GPS nanoseconds."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,9 +39,9 @@ def windows(
         planned = read_windows(file, start_ns, table) if file else _planned(schedule, truth, start_ns, end_ns)
         spans = _common(merged(planned), run)
         if schedule.sunlight_only and spans:
-            spans = _common(spans, sunlit(truth, start_ns, end_ns))
+            spans = _common(spans, _sunlit(truth, start_ns, end_ns))
     if schedule.experiments:
-        spans = _common(merged(spans + experiment_windows(schedule, receiver, spans, start_ns)), run)
+        spans = _common(merged(spans + experiment_windows(schedule, receiver, spans, start_ns, end_ns)), run)
     return spans
 
 
@@ -57,7 +58,16 @@ def _common(first: list[Span], second: list[Span]) -> list[Span]:
 def _planned(schedule: ScheduleSettings, truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:
     if schedule.windows is not None:
         return [window.span_ns(start_ns) for window in schedule.windows]
-    first_ns = start_ns + ns(schedule.offset)
+    first_ns, spans = start_ns + ns(schedule.offset), []
+    for one in schedule.startup:
+        spans.append((first_ns, first_ns + ns(one.on)))
+        first_ns += ns(one.on) + ns(one.off)
+    return spans + _periodic(schedule, truth, start_ns, first_ns, end_ns)
+
+
+def _periodic(
+    schedule: ScheduleSettings, truth: Ephemeris, start_ns: int, first_ns: int, end_ns: int
+) -> list[Span]:
     if schedule.off == 0:
         return [(first_ns, end_ns)]
     if schedule.on is None:
@@ -102,6 +112,12 @@ def _lit(truth: Ephemeris, times_ns: Times) -> NDArray[np.bool_]:
         sunward_m = np.sum(positions * sun, axis=1) / np.linalg.norm(sun, axis=1)
         lit[lit.copy()] = (sunward_m > 0) | (np.sum(positions**2, axis=1) - sunward_m**2 > WGS84_RADIUS_M**2)
     return lit
+
+
+@lru_cache(maxsize=2)
+def _sunlit(truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:
+    """A planner asks for the same spans many times."""
+    return sunlit(truth, start_ns, end_ns)
 
 
 def sunlit(truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:

@@ -6,8 +6,10 @@ import html
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib import metadata, resources
+from importlib import resources
 from typing import Literal
+
+from protocols.release import VERSION
 
 Tone = Literal["good", "bad", "warn", "plain"]
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -132,7 +134,7 @@ class Page:
             ),
             tag(
                 "footer",
-                f"navsim {metadata.version('navsim')}. Drag on a plot to zoom; double-click to return.",
+                f"navsim {VERSION}. Drag on a plot to zoom; double-click to return.",
             ),
             *(tag("script", Html(script)) for script in scripts),
         )

@@ -4,14 +4,20 @@ from protocols.settings import format_duration
 from sim import words
 from sim.analysis import budget
 from sim.analysis.budget import judged_values
-from sim.analysis.studies import coverage_notes
+from sim.analysis.studies import coverage_notes, policies, storm_note, timer
 from sim.report import page
 from sim.report.page import Html, Page, Tone, join, note
-from sim.report.plots import BLUE, GREEN, GREY, INK, ORANGE, RED, Plot, limit_rule, log_range
+from sim.report.plan_timeline import pass_table, timelines
+from sim.report.plots import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, Plot, limit_rule, log_range
 from sim.report.study_parts import Result, figure, unchecked, within_budget, worst_with_unit
 from sim.words import amount, count, number, percent, span
 
-_OUTCOMES: dict[bool, tuple[str, Tone]] = {True: ("passed so far", "plain"), False: ("failed", "bad")}
+_TIMER = ("on_s", "off_s", "startup")
+_COLOURS = {"Closed": ORANGE, "Rejected:": GREY, "Storm-proof:": PURPLE}
+_OUTCOMES: dict[bool, tuple[str, Tone]] = {
+    True: ("passed its flights", "plain"),
+    False: ("set aside", "plain"),
+}
 
 
 def _exact(seconds: float) -> str:
@@ -26,7 +32,8 @@ def _cause(limited_by: str) -> str:
 
 
 def _schedule(one: Result) -> str:
-    return f"On {_exact(one['on_s'])}, off {_exact(one['off_s'])}" if one["off_s"] else "Always on"
+    text = timer(one, _exact)
+    return text[0].upper() + text[1:]
 
 
 def _worst(flown: Result, limit: str) -> str:
@@ -37,13 +44,18 @@ def _worst(flown: Result, limit: str) -> str:
     return amount(min(known) if limit.endswith("_min") else max(known), words.limit(limit)[1])
 
 
+def _met(flown: Result) -> str:
+    return f"within budget on {flown['runs_within_budget']} of {count(len(flown['runs']), 'seed')}"
+
+
 def _answer(result: Result) -> Html:
     if not result["feasible"]:
         reason = result["reason"]
-        return page.banner("bad", "No schedule meets the budget", f"{reason[:1].upper()}{reason[1:]}.")
-    flown, loop = result["confirmation"], result["closed_loop"]
+        banner = page.banner("bad", "No schedule meets the budget", f"{reason[:1].upper()}{reason[1:]}.")
+        return join(banner, page.notices(result.get("advice", ())))
+    flown, loop = result["confirmation"], result.get("tighter_loop") or result["closed_loop"]
     detail = (
-        "The cheapest periodic schedule found that meets the budget with a safety margin. "
+        "The cheapest timer found that meets the budget with a safety margin. "
         if result["off_s"]
         else "No schedule that switches the receiver off has the safety margin. "
     ) + f"Every limit checked was met on {count(len(flown['seeds']), 'new seed')}."
@@ -62,28 +74,32 @@ def _answer(result: Result) -> Html:
                 page.tile(label, worst, unit, f"on the worst seed{when}; the limit is {amount(limit, unit)}")
             )
     if loop:
-        met = f"within budget on {loop['runs_within_budget']} of {count(len(loop['runs']), 'seed')}"
-        tiles.append(page.tile("Closed loop instead", number(1e3 * loop["mean_power_w"]), "mW", met))
-    return join(page.banner("good", _schedule(result), detail), page.tiles(tiles))
+        tiles.append(page.tile("Closed loop instead", number(1e3 * loop["mean_power_w"]), "mW", _met(loop)))
+    storm, warnings = result.get("storm") or {}, []
+    for key, label in (("timer", "Storm-proof timer"), ("closed_loop", "Closed loop in a storm")):
+        if one := (key == "closed_loop" and storm.get("tighter_loop")) or storm.get(key):
+            tiles.append(page.tile(label, number(1e3 * one["mean_power_w"]), "mW", _met(one)))
+    if (stormy := storm.get("plan")) and stormy["missed"]:
+        worst = _worst(stormy, result["error_figure"])
+        label = words.limit(result["error_figure"])[0].lower()
+        warnings.append(f"in a storm this plan is {_met(stormy)}, and its {label} is {worst}")
+    weather = result.get("mission", {}).get("facts", {}).get("Weather")
+    detail += f" The weather is {weather}." * bool(weather)
+    return join(page.banner("good", _schedule(result), detail), page.notices(warnings), page.tiles(tiles))
 
 
 def _policies(result: Result) -> Html:
-    policies = (
-        [(f"Plan: {_schedule(result).lower()}", result["confirmation"], BLUE)] if result["feasible"] else []
-    )
-    if loop := result["closed_loop"]:
-        policies.append((f"Closed loop at {amount(loop['error_bound_m'], 'm')}", loop, ORANGE))
-    policies += [(f"Rejected: {_schedule(one).lower()}", one, GREY) for one in result["failed_confirmations"]]
-    if not policies:
+    if not (flights := policies(result, _exact)):
         return Html()
     limits, error = result["limits"], result["error_figure"]
-    headings = ["Policy", "On, %", "Power, mW", "Energy, Wh"]
+    headings = ["Weather", "Policy", "On, %", "Power, mW", "Energy, Wh"]
     headings += [
         f"{words.limit(name)[0]}, worst seed (limit {amount(limit, words.limit(name)[1])})"
         for name, limit in limits.items()
     ]
     rows = (
         [
+            weather,
             name,
             figure(flown, "on_fraction", 100),
             figure(flown, "mean_power_w", 1e3),
@@ -91,39 +107,59 @@ def _policies(result: Result) -> Html:
             *(worst_with_unit(flown, limit) for limit in limits),
             within_budget(flown),
         ]
-        for name, flown, _ in policies
+        for weather, name, flown in flights
     )
     plot = Plot("Each seed", "Mean receiver power, mW", [f"{words.limit(error)[0]}, m"], 340)
     if error in limits:
-        for name, flown, colour in policies:
+        for weather, name, flown in flights:
             powers_mw = [1e3 * run["power"]["mean_power_w"] for run in flown["runs"]]
-            marker = {"color": colour, "size": 10, "opacity": 0.75}
-            plot.add(name, powers_mw, judged_values(flown["runs"], error), mode="markers", marker=marker)
+            colour = _COLOURS.get(name.split()[0], BLUE)
+            marker = {
+                "color": colour,
+                "size": 10,
+                "opacity": 0.75,
+                "symbol": "diamond" if weather == "storm" else "circle",
+            }
+            plot.add(
+                ", ".join(filter(None, (name.partition(":")[0], weather))),
+                powers_mw,
+                judged_values(flown["runs"], error),
+                mode="markers",
+                marker=marker,
+            )
         limit_rule(plot, error, limits[error])
         most = max(
             limits[error],
-            *(value or 0 for _, flown, _ in policies for value in judged_values(flown["runs"], error)),
+            *(value or 0 for *_, flown in flights for value in judged_values(flown["runs"], error)),
         )
         plot.x["rangemode"], plot.y[0]["range"] = "tozero", [0, 1.1 * most]
     closed = (
         "The closed loop switches the receiver on when the filter predicts that its error will pass a bound."
     )
     return join(
-        note("Means over the seeds, with their 95% confidence intervals.", closed * bool(loop)),
-        page.table([*headings, "Seeds in budget"], rows),
-        note(*coverage_notes(flown for _, flown, _ in policies)),
+        note(
+            "Means over the seeds, with their 95% confidence intervals.",
+            closed * bool(result["closed_loop"]),
+            storm_note(result),
+        ),
+        page.table([*headings, "Seeds in budget"], rows, "ll"),
+        note(*coverage_notes(flown for *_, flown in flights)),
         plot.html(),
     )
 
 
 def _candidates(result: Result) -> Html:
     candidates = sorted(result["candidates"], key=lambda one: one["on_fraction"])
-    chosen = [one for one in candidates if (one["on_s"], one["off_s"]) == (result["on_s"], result["off_s"])]
+    chosen = [one for one in candidates if all(one.get(key) == result.get(key) for key in _TIMER)]
     loaded = [one for one in candidates if one["load"]]
     plot = Plot("", "Receiver on, % of the time", ["Share of the budget, with margin, %"], 380)
     for name, group, marker in (
-        ("Failed", [one for one in loaded if not one["passed"]], {"color": RED, "symbol": "x", "size": 8}),
-        ("Passed the trials it had", [one for one in loaded if one["passed"]], {"color": GREEN, "size": 9}),
+        (
+            "Set aside",
+            [one for one in loaded if not one["passed"]],
+            {"color": GREY, "symbol": "x", "size": 8},
+        ),
+        ("Passed its flights", [one for one in loaded if one["passed"]], {"color": GREEN, "size": 9}),
         ("The plan", [one for one in chosen if one["load"]], {"color": BLUE, "symbol": "star", "size": 18}),
     ):
         x, y = ([100 * one[key] for one in group] for key in ("on_fraction", "load"))
@@ -149,23 +185,50 @@ def _candidates(result: Result) -> Html:
         f"A schedule passes if its errors, times {margin['headroom']:g}, and the filter's own uncertainty "
         f"({margin['sigmas']:g}{words.SIGMA} or more, for peaks) both stay within the limits."
     )
-    return join(
-        note(
-            rule or "",
-            "Most schedules get only a few trials, so their shares are lower bounds. One cheaper than the "
-            "plan may pass those and still be unsafe, as when its window is too short for a slow start.",
-        ),
-        plot.html(),
-        page.table(["Schedule", "On", "Trials", "Share of the budget", "Limited by", ""], rows, "lrrrll"),
+    lower = "Most are judged by covariance analysis alone, which stops at the first outage that fails."
+    table = page.table(["Schedule", "On", "Flights", "Share of the budget", "Limited by", ""], rows, "lrrrll")
+    return page.folded(count(len(candidates), "schedule"), join(note(rule or "", lower), plot.html(), table))
+
+
+def _mission(result: Result) -> Html:
+    if not (mission := result.get("mission")):
+        return Html()
+    limits = [
+        f"{words.limit(name)[0]}: {amount(limit, words.limit(name)[1])}"
+        for name, limit in result["limits"].items()
+    ]
+    rows = [pair for pair in (mission["facts"] | {"Limits": "; ".join(limits)}).items() if pair[1]]
+    return page.table(["", ""], rows, "ll")
+
+
+def _toml(result: Result) -> str:
+    def pair(on_s: float, off_s: float, between: str) -> str:
+        return f'on = "{format_duration(on_s)}"{between}off = "{format_duration(off_s)}"'
+
+    startup = "".join(f"    {{ {pair(one[0], one[1], ', ')} }},\n" for one in result.get("startup") or ())
+    return (
+        "[schedule]\n"
+        + f"startup = [\n{startup}]\n" * bool(startup)
+        + pair(result["on_s"], result["off_s"], "\n")
     )
 
 
 def plan_page(result: Result) -> Page:
-    sections = {"Plan and closed loop": _policies(result), "Candidates tried": _candidates(result)}
+    sections = {
+        "Mission": _mission(result),
+        "Plan and closed loop": _policies(result),
+        "Timeline": timelines(result),
+        "Passes": pass_table(policies(result, _exact)),
+        "Candidates tried": _candidates(result),
+    }
     if result["feasible"] and result["off_s"]:
-        on, off = (format_duration(result[key]) for key in ("on_s", "off_s"))
-        where = "planned.toml, beside this report, is the scenario with this schedule. navsim run flies it."
-        sections["Schedule"] = join(note(where), page.tag("pre", f'[schedule]\non = "{on}"\noff = "{off}"'))
+        where = "Beside this report, planned.toml is the scenario with this schedule"
+        listed = ", and schedule.csv has every window in UTC" * ("mission" in result)
+        sections["Schedule"] = join(note(f"{where}{listed}."), page.tag("pre", _toml(result)))
+    if mission := result.get("mission"):
+        sections["Scenario"] = page.folded(
+            "Every setting, as a scenario file", page.tag("pre", mission["toml"])
+        )
     facts = [f"runs of {span(result['duration_s'])}", f"{count(len(result['candidates']), 'schedule')} tried"]
     top = join(_answer(result), page.notices(unchecked(result)))
     return Page("Plan report", f"A GPS schedule for {result['scenario']}", facts, top, sections)

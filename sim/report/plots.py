@@ -19,6 +19,7 @@ PANEL_GAP_PX = 22
 _LARGEST = 1e30
 
 Options = dict[str, Any]
+NAMED_PASSES = 8
 
 
 def faded(colour: str, opacity: float) -> str:
@@ -172,3 +173,17 @@ def limit_rule(plot: Plot, name: str, value: float, upright: bool = False) -> No
     kind = next((f"{part} " for part in ("p99", "rms", "mean") if f"_{part}_" in name), "")
     text = f"{kind.replace('rms', 'RMS')}limit, {words.amount(value, words.limit(name)[1])}"
     plot.rule(text[0].upper() + text[1:], value, PURPLE if kind else RED, upright=upright)
+
+
+def mark_passes(plot: TimePlot, passes: Sequence[dict[str, Any]]) -> None:
+    """Each of a summary's `passes`, as a bar at its limit that lasts as long as it does."""
+    for one in passes:
+        name = (
+            f"{one['name']}, {words.amount(one['accuracy_m'], 'm')}"
+            if len(passes) <= NAMED_PASSES
+            else "Passes"
+        )
+        times_s = np.array([one["at_s"], one["at_s"] + one["duration_s"]], float)
+        marker = {"color": INK, "size": 9, "symbol": "line-ns-open"}
+        style: Options = {"mode": "lines+markers", "line": {"color": INK, "width": 3}, "marker": marker}
+        plot.add(name, times_s, [one["accuracy_m"]] * 2, **style)

@@ -25,6 +25,7 @@ from sim.report.plots import (
     label,
     limit_rule,
     log_range,
+    mark_passes,
 )
 from sim.report.thinning import Array, Series
 from sim.words import SIGMA
@@ -84,7 +85,9 @@ def total_error(runs: Runs) -> Html:
     limits = [one for one in _limits(runs, "position_error") if truth and one[1] < FAR_LIMIT * values.max()]
     for name, value in limits:
         limit_rule(plot, name, value)
-    top = max([values.max(), *(value for _, value in limits)])
+    passes = runs[0].summary.get("passes", []) if truth else []
+    mark_passes(plot, passes)
+    top = max([values.max(), *(value for _, value in limits), *(one["accuracy_m"] for one in passes)])
     if top > LINEAR_UP_TO * np.median(values):
         plot.y[0] |= log_range(float(np.percentile(values, 1)) / 2, 2 * top)
     else:

@@ -43,7 +43,8 @@ def _held_so_far(one: Check) -> bool:
 def _sentence(check: Check) -> str:
     bound = "minimum" if check["name"].endswith("_min") else "limit"
     found = _found(check) if check["value"] is not None else f"{outcome(check)} ({_found(check)})"
-    return f"{words.limit(check['name'])[0]}: {found}, against a {bound} of {_against(check)[1]}."
+    label = words.limit(check["name"], check.get("title", ""))[0]
+    return f"{label}: {found}, against a {bound} of {_against(check)[1]}."
 
 
 def banner(run: Digest, prefix: str = "") -> Html:
@@ -79,7 +80,11 @@ def _coverage(run: Digest) -> Iterator[str]:
 def margins(run: Digest) -> Html:
     rows = []
     for check in sorted(run.summary["budget"]["checks"], key=lambda check: check["passed"]):
-        (label, unit), limit, used = words.limit(check["name"]), _against(check)[1], _used(check)
+        (label, unit), limit, used = (
+            words.limit(check["name"], check.get("title", "")),
+            _against(check)[1],
+            _used(check),
+        )
         tone: Tone = "good" if check["passed"] else "bad"
         bound = (
             "\N{GREATER-THAN OR EQUAL TO}" if check["name"].endswith("_min") else "\N{LESS-THAN OR EQUAL TO}"
@@ -159,3 +164,5 @@ def cautions(run: Digest) -> Iterator[str]:
         yield f"{count(lost, 'message')} never reached the recording"
     if values := summary.get("assumptions", {}).get("receiver"):
         yield f"these receiver values are assumptions, so put in your own: {words.assumed(values)}"
+    if values := summary.get("assumptions", {}).get("ground_figures"):
+        yield f"these receiver values are ground figures, and orbit is usually worse: {words.assumed(values)}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -34,9 +34,16 @@ from sim.scenario.receiver import ReceiverSettings, ScheduleSettings, StationSet
 from sim.scenario.serial import SerialSettings
 from sim.scenario.table import TableOptions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The closed loop switches on early enough for this share of starts.
 ACQUISITION_QUANTILE = 0.95
+
+
+def keeps_constant_air(values: dict[str, Any]) -> bool:
+    """Whether a file is of format 1, and says nothing of its air."""
+    truth = values.get("truth", {})
+    is_silent = isinstance(truth, dict) and not truth.keys() & {"weather", "f107", "density_file"}
+    return values.get("format_version") == 1 and is_silent
 
 
 class Scenario(Settings):
@@ -67,11 +74,23 @@ class Scenario(Settings):
     log: LogSettings | None = None
     table: TableOptions = TableOptions()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _upgrade(cls, values: Any) -> Any:
+        """Format 1 had no weather."""
+        if not isinstance(values, dict) or values.get("format_version") != 1:
+            return values
+        truth = values.get("truth", {})
+        truth = {"weather": "constant"} | truth if keeps_constant_air(values) else truth
+        return values | {"format_version": FORMAT_VERSION, "truth": truth}
+
     @field_validator("format_version")
     @classmethod
     def _is_readable(cls, version: int) -> int:
         if version != FORMAT_VERSION:
-            raise InputError(f"this navsim reads format {FORMAT_VERSION}: upgrade it to read a later one")
+            raise InputError(
+                f"this navsim reads formats up to {FORMAT_VERSION}: upgrade it to read a later one"
+            )
         return version
 
     @model_validator(mode="after")
@@ -122,8 +141,8 @@ class Scenario(Settings):
         """The experiments' windows, once the start is known, as far as the flight service has room."""
         if not (start_ns := self.orbit.start):
             return []
-        end_ns = start_ns + ns(self.duration or MAX_DURATION_S)
-        windows = experiment_windows(self.schedule, self.receiver, [], start_ns)
+        end_ns = start_ns + ns(self.duration or 86_400)
+        windows = experiment_windows(self.schedule, self.receiver, [], start_ns, end_ns)
         return merged((begin, min(end, end_ns)) for begin, end in windows)[:MAX_SCHEDULED]
 
     def files(self) -> set[Path]:

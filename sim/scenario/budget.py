@@ -53,6 +53,8 @@ class BudgetSettings(Settings):
     """On messages sent but not recorded."""
     energy_max_wh: Limit = None
     """On the receiver's energy over the whole run."""
+    energy_max_wh_per_day: Limit = None
+    """On that of each 24 h from the start. The run must last a day at least."""
     on_fraction_max: Limit = None
     """On the share of the run with the receiver on."""
 

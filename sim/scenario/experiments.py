@@ -1,16 +1,59 @@
-"""When the receiver must be on for a schedule's experiments."""
+"""When a schedule's experiments take place, and when the receiver must be on for them."""
 
 import math
 from bisect import bisect_right
+from typing import NamedTuple
 
-from protocols.gpstime import Span, ns
-from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
+from protocols import gpstime
+from protocols.gpstime import DAY, Span, ns
+from protocols.settings import parse_instant
+from sim.scenario.receiver import (
+    Experiment,
+    ReceiverSettings,
+    ScheduleSettings,
+    is_time_of_day,
+    time_of_day_s,
+)
 
 ACQUISITION_QUANTILE = 0.99
 SETTLING_FIXES = 10
 MAX_SETTLING_S = 6000.0
 SETTLING_SIGMAS = 4.0
 """A 3-D error stays within this many sigmas of one axis 99.9 % of the time."""
+
+
+class Pass(NamedTuple):
+    """One occurrence of an experiment."""
+
+    entry: int
+    experiment: Experiment
+    begin_ns: int
+    end_ns: int
+
+
+def _begins_ns(experiment: Experiment, start_ns: int, end_ns: int) -> range:
+    first_ns, utc = start_ns, experiment.utc
+    if utc and is_time_of_day(utc):
+        first_ns = gpstime.parse(f"{gpstime.iso(start_ns, 'UTC')[:10]}T00:00:00", "UTC") + ns(
+            time_of_day_s(utc)
+        )
+        first_ns += DAY * (first_ns < start_ns)
+    elif utc:
+        first_ns = parse_instant(utc)
+    first_ns += ns(experiment.at)
+    if experiment.daily and first_ns < start_ns:
+        first_ns = start_ns + (first_ns - start_ns) % DAY
+    return range(first_ns, max(end_ns * experiment.daily, first_ns + 1), DAY)
+
+
+def passes(schedule: ScheduleSettings, start_ns: int, end_ns: int) -> list[Pass]:
+    """In order of time. Each experiment has one at least, even outside the run; repeats end with it."""
+    found = []
+    for entry, one in enumerate(schedule.experiments):
+        for repeat, begin_ns in enumerate(_begins_ns(one, start_ns, end_ns)):
+            stop_ns = begin_ns + ns(one.duration)
+            found.append(Pass(entry, one, begin_ns, min(stop_ns, end_ns) if repeat else stop_ns))
+    return sorted(found, key=lambda one: one.begin_ns)
 
 
 def settling_s(receiver: ReceiverSettings, accuracy_m: float) -> float:
@@ -33,15 +76,14 @@ def settling_s(receiver: ReceiverSettings, accuracy_m: float) -> float:
 
 
 def experiment_windows(
-    schedule: ScheduleSettings, receiver: ReceiverSettings, others: list[Span], start_ns: int
+    schedule: ScheduleSettings, receiver: ReceiverSettings, others: list[Span], start_ns: int, end_ns: int
 ) -> list[Span]:
     """A window for each experiment. It counts on a quicker start only after a window that surely tracked."""
     cold_s = receiver.acquisition_s(math.inf, False, ACQUISITION_QUANTILE)
     sure_ns = ns(cold_s) + SETTLING_FIXES * receiver.period_ns
     tracked_ns = [end for begin, end in others if end - begin >= sure_ns]
     spans: list[Span] = []
-    for experiment in sorted(schedule.experiments, key=lambda experiment: experiment.at):
-        begin, end = experiment.span_ns(start_ns)
+    for _, experiment, begin, end in passes(schedule, start_ns, end_ns):
         lead_s = experiment.lead
         if lead_s is None:
             settle_s, acquire_s = settling_s(receiver, experiment.accuracy_m), cold_s

@@ -4,9 +4,11 @@ import copy
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import structlog
 import tomli_w
 
 from protocols.errors import InputError
@@ -14,21 +16,33 @@ from protocols.settings import Settings, check_key, keys, read_toml, table_model
 from protocols.settings import parse_toml as parse_toml
 from protocols.values import Place
 from sim.folders.owned import scenario_file
-from sim.scenario import Scenario
+from sim.scenario import Scenario, keeps_constant_air
 from sim.scenario.orbit import ORBIT_FORMS
 
 BUNDLED = Path(__file__).parent / "bundled"
 DEFAULT = "cubesat"
-_PATH_KEYS = ("file", "gravity_file", "almanac", "link", "folder", "truth", "tle", "ephemeris")
-_PERIODIC = ("on", "off", "every_orbits", "offset")
+_PATH_KEYS = (
+    "file",
+    "gravity_file",
+    "density_file",
+    "almanac",
+    "link",
+    "folder",
+    "truth",
+    "tle",
+    "ephemeris",
+)
+_PERIODIC = ("on", "off", "every_orbits", "offset", "startup")
 # Setting a key of one group takes out the keys of its rivals, which it could not stand beside.
 _RIVALS: dict[str, list[list[tuple[str, ...]]]] = {
     "orbit": [
         list(ORBIT_FORMS.values()),
         [("altitude_km",), ("semi_major_axis_km",)],
         [("inclination_deg",), ("sun_synchronous",)],
+        [("raan_deg",), ("ltan",)],
     ],
     "schedule": [[_PERIODIC, ("windows",), ("file",)], [("off",), ("every_orbits",)]],
+    "truth": [[("weather", "f107"), ("density_file",)]],
     "navigation": [[("command",), ("endpoint",)]],
 }
 
@@ -145,7 +159,18 @@ def build(values: dict[str, Any], overrides: Overrides, source: str, base: Path)
     if isinstance(values.get("navigation"), dict) and "command" in values["navigation"]:
         from_file = "navigation.command" not in changes
         values["navigation"].setdefault("folder", str((base if from_file else Path()).absolute()))
-    return validate(Scenario, values, source, base)
+    scenario = validate(Scenario, values, source, base)
+    if keeps_constant_air(values) and not (scenario.log or scenario.hardware):
+        _note_constant_air(source)
+    return scenario
+
+
+@cache
+def _note_constant_air(source: str) -> None:
+    structlog.get_logger().warning(
+        f"{source} has format_version = 1, so its air is constant, which is kinder than orbit: "
+        "set truth.weather, or remove that line"
+    )
 
 
 def load_scenario(name: str | Path = DEFAULT, overrides: Overrides = ()) -> Scenario:

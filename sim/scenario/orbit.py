@@ -2,15 +2,19 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from navsvc.settings import Degree, ForceSettings
 from protocols.errors import InputError
 from protocols.settings import Duration, FilePath, Instant, Settings, Vector
+from sim.scenario.receiver import Window, time_of_day_s
 
 Angle = Annotated[float, Field(ge=-360, le=360)]
 Scale = Annotated[float, Field(ge=0, le=1000)]
 
+Weather = Literal["quiet", "moderate", "active", "storm", "constant"]
+
+SOLAR_FLUX = {"quiet": 70.0, "moderate": 140.0, "active": 180.0, "storm": 180.0}
 ELEMENT_KEYS = (
     "altitude_km",
     "semi_major_axis_km",
@@ -18,6 +22,7 @@ ELEMENT_KEYS = (
     "inclination_deg",
     "sun_synchronous",
     "raan_deg",
+    "ltan",
     "argument_of_perigee_deg",
     "true_anomaly_deg",
 )
@@ -30,6 +35,10 @@ ORBIT_FORMS = {
 """The ways to give an orbit, and the keys of each."""
 
 
+def _hours(value: object) -> object:
+    return time_of_day_s(value) / 3600 if ":" in str(value) else value
+
+
 class OrbitSettings(Settings):
     """The orbit, given in one way: by elements, a state, a TLE or a file.
 
@@ -37,7 +46,7 @@ class OrbitSettings(Settings):
     """
 
     start: Instant | None = None
-    """UTC, or GPS time if followed by "GPS". Left out: the file's or TLE's own, else 2024-03-01."""
+    """UTC, or GPS time if followed by "GPS". Left out: the TLE's or a file's own, else 2024-03-01."""
     altitude_km: Annotated[float, Field(ge=120, le=50_000)] | None = None
     """Osculating semi-major axis minus the equatorial radius."""
     semi_major_axis_km: Annotated[float, Field(ge=6500, le=60_000)] | None = None
@@ -50,6 +59,8 @@ class OrbitSettings(Settings):
     """Left out, this and the three angles are 0. Elements are osculating, in GCRF."""
     raan_deg: Angle | None = None
     """Right ascension of the ascending node."""
+    ltan: Annotated[float, BeforeValidator(_hours), Field(ge=0, le=24)] | None = None
+    """In place of that, the node's mean local time at the start, as "10:30" or in hours."""
     argument_of_perigee_deg: Angle | None = None
     """From the node to the perigee."""
     true_anomaly_deg: Angle | None = None
@@ -75,6 +86,8 @@ class OrbitSettings(Settings):
             clash = ["altitude_km", "semi_major_axis_km"]
         if self.sun_synchronous and self.inclination_deg is not None:
             clash = ["sun_synchronous", "inclination_deg"]
+        if self.ltan is not None and self.raan_deg is not None:
+            clash = ["ltan", "raan_deg"]
         if len(clash) > 1:
             raise InputError(f"{clash[0]} and {clash[1]} each say what the orbit is: remove one")
         if given[1] and (self.position_m is None or self.velocity_mps is None):
@@ -86,6 +99,11 @@ class OrbitSettings(Settings):
         return self
 
 
+class AreaChange(Window):
+    scale: Scale
+    """The area in that time, over that of `[spacecraft]`."""
+
+
 class TruthSettings(ForceSettings):
     """The forces on a propagated orbit. They differ from what the filter is told, as in flight."""
 
@@ -95,6 +113,25 @@ class TruthSettings(ForceSettings):
     """True drag over that of `[spacecraft]`."""
     radiation_scale: Scale = 1.3
     """True radiation pressure over that of `[spacecraft]`."""
+    weather: Weather = "moderate"
+    """The air: "quiet", "moderate", "active" or "storm"; or "constant", which is the filter's own."""
+    f107: Annotated[float, Field(ge=60, le=300)] | None = None
+    """The solar flux F10.7, which sets the air's level. Left out: 70, 140, 180 and 180 for those four."""
+    density_file: FilePath | None = None
+    """A table of times and the density that the satellite meets, in place of the weather."""
+    area_changes: Annotated[list[AreaChange], Field(max_length=10_000)] = []
+    """Spans with another area, as in a tumble or safe mode. The filter is not told."""
+
+    @model_validator(mode="after")
+    def _agrees(self) -> Self:
+        if self.f107 and (self.density_file or self.weather == "constant"):
+            rival = "density_file" if self.density_file else 'weather = "constant"'
+            raise InputError(f"f107 has no effect with {rival}: remove one")
+        return self
+
+    @property
+    def solar_flux(self) -> float:
+        return self.f107 or SOLAR_FLUX[self.weather]
 
 
 class Burn(Settings):

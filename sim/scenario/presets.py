@@ -11,6 +11,8 @@ Value = float | str | bool
 class Sourced(NamedTuple):
     value: Value
     source: str
+    ground: bool = False
+    """It was measured on the ground, which makes a poor guide to a start in orbit."""
 
 
 LUCKY_7 = "piNAV L1 on Lucky-7, Int. J. Aerospace Eng. 2020, article 8894984 (abstract)"
@@ -18,6 +20,9 @@ CANX_2 = "NovAtel OEM4-G2L on CanX-2, Kahr et al., NAVIGATION 60(2), 2013 (abstr
 CANX_2_FLIGHT = "the same receiver, Kahr et al., ESA GNC conference 2011 (abstract)"
 NOVATEL_LOG = "one BESTXYZ epoch logged at 612 km on 2026-01-21"
 NSLSAT_LOG = "3.9 h of NSLSat-1 fixes of 2021-03-09, published in E. Toomey's orbitfit"
+VENUS_SHEET = "SkyTraq Venus838FLPx data sheet, version 3"
+MOSAIC_SHEET = "Septentrio mosaic-X5 data sheet"
+TRADE_STUDY = "the vendor's figures, second-hand from SMART-QSO's trade study"
 
 _REAL: dict[str, Value | Sourced] = {
     "correlated_fraction": 0.5,
@@ -99,6 +104,53 @@ FACTS: dict[str, dict[str, Value | Sourced]] = {
         "dropout_duration": Sourced("170s", NSLSAT_LOG),
         "outlier_fraction": Sourced(0.016, NSLSAT_LOG),
         "outlier_max_m": Sourced(1.2e6, NSLSAT_LOG),
+    },
+    # A vendor states a start or an accuracy as a bound, and here that is taken as the mean or the sigma.
+    "venus838": {
+        **_REAL,
+        "position_sigma_m": Sourced(2.1, VENUS_SHEET, True),  # 2.5 m CEP
+        "velocity_sigma_mps": Sourced(0.1, VENUS_SHEET, True),
+        "cold_start": Sourced("29s", VENUS_SHEET, True),
+        "hot_start": Sourced("1s", VENUS_SHEET, True),
+        "acquiring_power_w": Sourced(0.168, VENUS_SHEET),
+        "tracking_power_w": Sourced(0.109, VENUS_SHEET),
+        "off_power_w": 0.00013,  # its 40 uA of backup, at an assumed 3.3 V
+    },
+    "mosaic-x5": {
+        **_REAL,
+        "position_sigma_m": Sourced(1.3, MOSAIC_SHEET, True),  # 1.2 m horizontal and 1.9 m vertical
+        "velocity_sigma_mps": Sourced(0.03, MOSAIC_SHEET, True),
+        "cold_start": Sourced("45s", MOSAIC_SHEET, True),
+        "warm_start": Sourced("20s", MOSAIC_SHEET, True),
+        "acquiring_power_w": 1.1,  # its greatest
+        "tracking_power_w": Sourced(0.6, MOSAIC_SHEET),
+    },
+    "pinav-ng": {
+        **_REAL,
+        "position_sigma_m": Sourced(5.0, TRADE_STUDY, True),  # 10 m at 2 sigma
+        "velocity_sigma_mps": Sourced(0.05, TRADE_STUDY, True),
+        "cold_start": Sourced("80s", TRADE_STUDY),
+        "acquiring_power_w": 0.125,
+        "tracking_power_w": Sourced(0.125, TRADE_STUDY),
+    },
+    "oem719": {
+        **_REAL,
+        "position_sigma_m": Sourced(1.5, TRADE_STUDY, True),
+        "velocity_sigma_mps": Sourced(0.03, TRADE_STUDY, True),
+        "cold_start": Sourced("40s", TRADE_STUDY, True),
+        "warm_start": Sourced("19s", TRADE_STUDY, True),
+        "acquiring_power_w": 1.8,  # its greatest
+        "tracking_power_w": Sourced(1.2, TRADE_STUDY),
+    },
+    "gnss-701": {
+        **_REAL,
+        "position_sigma_m": Sourced(5.0, TRADE_STUDY, True),
+        "velocity_sigma_mps": Sourced(0.1, TRADE_STUDY, True),
+        "cold_start": Sourced("90s", TRADE_STUDY, True),
+        "warm_start": Sourced("45s", TRADE_STUDY, True),
+        "hot_start": Sourced("30s", TRADE_STUDY, True),
+        "acquiring_power_w": 1.8,  # the top of its range, from 0.9 W
+        "tracking_power_w": 1.8,
     },
 }
 

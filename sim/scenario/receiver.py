@@ -1,15 +1,17 @@
 """The `[receiver]`, `[schedule]` and `[[stations]]` tables."""
 
+import re
 from collections.abc import Mapping
+from datetime import date, time
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from navsvc.settings import Share
 from protocols.errors import InputError
 from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity
-from protocols.settings import Duration, FilePath, PositiveDuration, Settings, Vector
+from protocols.settings import Duration, FilePath, PositiveDuration, Settings, Vector, parse_instant
 from sim.scenario.acquisition import first_fix_s
 from sim.scenario.presets import FACTS, PRESETS, Sourced, Value
 
@@ -34,17 +36,74 @@ class Window(Settings):
         return start_ns + ns(self.at), start_ns + ns(self.at) + ns(self.duration)
 
 
+class Period(Settings):
+    on: PositiveDuration
+    """The length of a window."""
+    off: Duration
+    """The time after it."""
+
+
+def time_of_day_s(value: object) -> float:
+    found = re.fullmatch(
+        r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:Z|UTC)?", str(value).strip()
+    )
+    if not found:
+        raise InputError('write a time of day like "09:30"')
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3] or 0)
+
+
+def is_time_of_day(text: str) -> bool:
+    return ":" in text[:3]
+
+
+def _checked_utc(value: object) -> str:
+    text = value.isoformat() if isinstance(value, date | time) else str(value).strip()
+    time_of_day_s(text) if is_time_of_day(text) else parse_instant(text)
+    return text
+
+
 class Experiment(Window):
+    """A pass: a span in which a payload needs an accuracy."""
+
+    at: Duration = 0.0
+    """When it begins, counted from `utc` if that is given, and else from the start of the run."""
     accuracy_m: Annotated[float, Field(ge=1e-3, le=1e7)]
     """The largest position error that the experiment can bear."""
     lead: Duration | None = None
     """How long before it the receiver goes on; by default, enough to acquire and to settle."""
+    name: Annotated[str, Field(max_length=100)] | None = None
+    """What tables and reports call it."""
+    utc: Annotated[str, BeforeValidator(_checked_utc)] | None = None
+    """When it begins: a date and time, or a time of day such as "09:30"."""
+    daily: bool = False
+    """It comes again every 24 h."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_a_time(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        if not values.keys() & {"at", "utc"}:
+            raise InputError("an experiment needs at or utc: add one")
+        is_clock = re.match(r"\d\d?:|\d{4}-", str(values.get("at"))) and "utc" not in values
+        return values | {"at": 0, "utc": values["at"]} if is_clock else values
 
 
 class ReceiverSettings(Settings):
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = PRESETS
 
-    preset: Literal["ideal", "pinav", "oem4", "novatel", "nslsat"] = "ideal"
+    preset: Literal[
+        "ideal",
+        "pinav",
+        "oem4",
+        "novatel",
+        "nslsat",
+        "venus838",
+        "mosaic-x5",
+        "pinav-ng",
+        "oem719",
+        "gnss-701",
+    ] = "ideal"
     """The receiver whose values fill in the keys left out."""
     output: Literal["fixes", "pseudoranges"] = "fixes"
     """What it sends; pseudoranges imply `geometry`."""
@@ -197,6 +256,8 @@ class ScheduleSettings(Settings):
     """Begin a window of length `on` once in this many orbits."""
     offset: Duration = 0.0
     """When the first periodic window begins, counted from the start of the run."""
+    startup: Annotated[list[Period], Field(max_length=1000)] = []
+    """Windows that come first, from `offset`, while the filter learns the orbit."""
     windows: Annotated[list[Window], Field(max_length=MAX_LISTED)] | None = None
     """Listed windows, in place of periodic ones."""
     file: FilePath | None = None
@@ -234,6 +295,8 @@ class ScheduleSettings(Settings):
             raise InputError(f'{periodic[0]} needs on: add, for example, on = "5min"')
         if self.offset and not periodic:
             raise InputError("offset shifts periodic windows: add on and off, or remove it")
+        if self.startup and not periodic:
+            raise InputError("startup leads into periodic windows: add on and off, or remove it")
         return self
 
     def _given(self, *keys: str) -> list[str]:
@@ -283,4 +346,14 @@ def assumed(settings: ReceiverSettings) -> dict[str, Value]:
         if not isinstance(fact, Sourced)
         and getattr(settings, key) == getattr(preset, key)
         and (settings.uses_geometry or not key.startswith(_OF_RANGES))
+    }
+
+
+def from_the_ground(settings: ReceiverSettings) -> dict[str, Value]:
+    """The values in use that are a vendor's figures for the ground."""
+    preset = ReceiverSettings(preset=settings.preset)
+    return {
+        key: fact.value
+        for key, fact in FACTS[preset.preset].items()
+        if isinstance(fact, Sourced) and fact.ground and getattr(settings, key) == getattr(preset, key)
     }

@@ -2,24 +2,30 @@
 
 import pickle
 import time
-from functools import lru_cache
+from functools import lru_cache, partial
+
+import numpy as np
 
 from navsvc.flight import warm_up
 from navsvc.jit import announce_compiling, is_compiled
 from navsvc.settings import FlightConfig, PolicySettings
 from protocols import gpstime
 from protocols.errors import InputError
+from protocols.gpstime import Span, merged
 from sim.analysis import consistency
-from sim.analysis.summary import Summary, summarise
+from sim.analysis.scoring import position_errors
+from sim.analysis.summary import Summary, receiver_spans, summarise
 from sim.harness.run import simulate_scenario
 from sim.receiver.bench import Truth
 from sim.scenario import Scenario
 from sim.scenario.file import changed
+from sim.studies.calls import Pool, gather
 from sim.truth.orbit import DEFAULT_START, true_orbit
 
 UNMEASURED = ("latency_p99_us", "latency_max_us", "messages_lost_max")
 """Limits on the links between the processes, which a flight in one process does not have."""
 QUICK_RATES_HZ = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+TRACE_STEPS = 600
 
 Flown = tuple[Summary, consistency.Samples]
 
@@ -83,3 +89,20 @@ def fly(scenario: Scenario, truth: bytes) -> Flown:
     began_s = time.monotonic()
     data = simulate_scenario(scenario, unpacked(truth) if truth else None)
     return summarise(data, time.monotonic() - began_s), consistency.sample(data)
+
+
+def truths(pool: Pool, scenario: Scenario, seeds: list[int]) -> list[bytes]:
+    """That of each seed. Files are read here, since a cluster may not have them."""
+    calls = [partial(packed_truth, with_seed(scenario, seed)) for seed in seeds]
+    return [call() for call in calls] if scenario.files() else gather(pool, calls)
+
+
+def fly_traced(scenario: Scenario, truth: bytes) -> tuple[Summary, list[float], list[Span]]:
+    """The summary, the largest error (or -1) in each of `TRACE_STEPS`, and the receiver's windows."""
+    began_s = time.monotonic()
+    data = simulate_scenario(scenario, unpacked(truth))
+    steps = (data.solutions["time_ns"] - data.start_ns) / (data.end_ns - data.start_ns) * TRACE_STEPS
+    trace = np.full(TRACE_STEPS, -1.0)
+    np.fmax.at(trace, steps.astype(int), position_errors(data.solutions))
+    windows = merged(span[:2] for span in receiver_spans(data) if span[2] != "off")
+    return summarise(data, time.monotonic() - began_s), trace.tolist(), windows

@@ -4,10 +4,10 @@ import contextlib
 import hashlib
 import json
 from collections.abc import Collection
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from protocols.release import VERSION
 from sim.folders import JOURNAL, SWEEP, TABLE
 from sim.folders.claims import check_writable, claim_folder, hold, replaceable
 from sim.scenario import Scenario
@@ -26,7 +26,7 @@ def clear(folder: Path, but: str = "", inputs: Collection[Path] = ()) -> None:
 
 def fingerprint(scenarios: list[Scenario], about: object) -> str:
     """Equal for sweeps of the same scenarios, on files with the same content, by the same navsim."""
-    digest = hashlib.sha256(f"{version('navsim')} {about}".encode())
+    digest = hashlib.sha256(f"{VERSION} {about}".encode())
     for scenario in scenarios:
         digest.update(scenario.model_dump_json().encode())
     for path in sorted({path for scenario in scenarios for path in scenario.files() if path.is_file()}):

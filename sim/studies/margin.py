@@ -25,10 +25,11 @@ from sim.analysis.summary import summarise
 from sim.harness.in_process import Flightplan, simulate
 from sim.receiver.bench import Bench, prepare
 from sim.scenario import Scenario
+from sim.scenario.experiments import passes
 from sim.studies.flights import unpacked
 
 HEADROOM = 1.25
-SIGMAS = 3.0
+SIGMAS = 2.3
 NEAR_PEAK = 0.85
 NO_SOLUTION = 1e9
 """The load of a trial that lacks a solution."""
@@ -103,8 +104,10 @@ def trial(scenario: Scenario, truth: bytes, span_s: float, horizon_s: float) -> 
     loads = _loads(data, bench, start_ns + round(horizon_s * SECOND))
     figures, missed = {}, []
     if span_s >= horizon_s:
-        experiments = enumerate(scenario.schedule.experiments)
-        later = {f"experiment_{at}_error_max_m" for at, one in experiments if one.at + one.duration > span_s}
+        cut_off = (
+            one for one in passes(scenario.schedule, start_ns, bench.end_ns) if one.end_ns > bench.end_ns
+        )
+        later = {f"experiment_{one.entry}_error_max_m" for one in cut_off}
         summary = summarise(data)
         figures = {key: summary["power"][key] for key in ("on_fraction", "energy_wh")}
         for check in summary["budget"]["checks"]:

@@ -10,18 +10,25 @@ from typing import Any
 
 from navsvc.power import SIGMAS as CLOSED_LOOP_SIGMAS
 from protocols.errors import InputError
-from protocols.gpstime import SECOND
+from protocols.gpstime import DAY, SECOND, ns
 from sim.analysis import budget
 from sim.analysis.summary import Summary
-from sim.folders import PLAN, PLANNED, write_text
+from sim.folders import PLAN, PLANNED, SCHEDULE, write_text
 from sim.folders.claims import hold, replaceable
+from sim.formats.windows import windows_csv
+from sim.receiver.bench import Bench, has_weather, prepare
+from sim.receiver.schedule import windows
 from sim.scenario import Scenario
+from sim.scenario.experiments import passes
 from sim.scenario.file import changed, inputs, to_toml
 from sim.studies import figures, flights, margin
+from sim.studies.briefing import advice, mission
 from sim.studies.calls import Pool, gather
+from sim.studies.covariance import RISK
 from sim.studies.folder import FORMAT_VERSION, clear
 from sim.studies.grid import check_flyable, check_seeds
-from sim.studies.search import SEEDS, Probe, Schedule, Search
+from sim.studies.search import SEEDS, Search
+from sim.studies.timers import Schedule
 
 RUNS = 8
 MAX_RUNS = 1000
@@ -29,6 +36,10 @@ ATTEMPTS = 3
 TIGHTEN = 0.85
 UNCHECKED = (*flights.UNMEASURED, "compute_p99_us", "compute_max_us", "deadline_misses_max")
 """Limits on this machine's speed and links, on which a schedule has no bearing."""
+_POWER = ("on_fraction", "energy_wh", "mean_power_w")
+_NO_LOOPS: dict[str, Any] = {"closed_loop": None, "tighter_loop": None}
+_WINDOWS = 2000
+"""The most that plan.json lists for a timeline."""
 
 Result = dict[str, Any]
 
@@ -71,159 +82,225 @@ def _closed_loop_bound_m(scenario: Scenario) -> float | None:
 
 
 class _Planner:
+    """For one weather."""
+
     def __init__(self, scenario: Scenario, pool: Pool, options: PlanOptions) -> None:
         self._scenario, self._pool, self._options = scenario, pool, options
-        self._truth, self._flown = flights.packed_truth(scenario), 0
-        _, start_ns, end_ns = flights.unpacked(self._truth)
-        duration_s = (end_ns - start_ns) / SECOND
-        if scenario.budget.settling >= duration_s:
-            raise InputError(
-                "budget.settling leaves nothing of the run to judge: shorten it, or raise duration"
-            )
-        for at, one in enumerate(scenario.schedule.experiments):
-            if one.at + one.duration > duration_s:
-                raise InputError(f"schedule.experiments[{at}] ends after the run: move it, or raise duration")
+        self._truths, self._flown = {scenario.seed: flights.packed_truth(scenario)}, 0
+        self.bench = prepare(scenario, flights.unpacked(self._truths[scenario.seed]))
+        self._duration_s = (self.bench.end_ns - self.bench.start_ns) / SECOND
+        _check_span(self.bench)
         flights.load_kernels(closed_loop=True)
-        self._search = Search(scenario, self._truth, duration_s, pool, partial(self._count, "searching"))
+        count = partial(self._count, "searching")
+        self._search = Search(scenario, self._truths[scenario.seed], self._duration_s, pool, count)
 
     def _count(self, stage: str, runs: int) -> None:
         self._flown += runs
-        self._options.on_progress(stage, self._flown, 0)
+        self._options.on_progress(
+            stage + " for a storm" * (self._scenario.truth.weather == "storm"), self._flown, 0
+        )
 
-    def _confirm(self, settings: dict[str, Any], seeds: list[int]) -> Result:
+    def _truth(self, seeds: list[int]) -> list[bytes]:
+        if not has_weather(self._scenario):
+            return [self._truths[self._scenario.seed]] * len(seeds)
+        missing = [seed for seed in seeds if seed not in self._truths]
+        self._truths |= zip(missing, flights.truths(self._pool, self._scenario, missing), strict=True)
+        return [self._truths[seed] for seed in seeds]
+
+    def confirm(self, settings: dict[str, Any], seeds: list[int]) -> Result:
         self._count("confirming", 0)
         scenario = changed(self._scenario, settings)
-        calls = [partial(flights.fly, flights.with_seed(scenario, seed), self._truth) for seed in seeds]
-        runs = [summary for summary, _ in gather(self._pool, calls)]
+        calls = [
+            partial(flights.fly_traced, flights.with_seed(scenario, seed), truth)
+            for seed, truth in zip(seeds, self._truth(seeds), strict=True)
+        ]
+        runs, traces, windows = map(list, zip(*gather(self._pool, calls), strict=True))
         self._count("confirming", len(runs))
-        return {
+        found = figures.figures(runs)
+        return {name: found[name]["mean"] for name in _POWER} | {
             "seeds": seeds,
             "runs_within_budget": sum(run["budget"]["passed"] for run in runs),
             "missed": _missed(runs),
-            "figures": figures.figures(runs),
+            "figures": found,
             "worst": budget.worst({"runs": runs, "seeds": seeds}),
             "runs": runs,
+            "largest_errors_m": [round(max(column), 3) for column in zip(*traces, strict=True)],
+            "windows_s": [
+                [(edge - self.bench.start_ns) / SECOND for edge in one] for one in windows[0][:_WINDOWS]
+            ],
         }
 
-    def _fresh_seeds(self, attempt: int) -> list[int]:
+    def fresh_seeds(self, attempt: int) -> list[int]:
         first = self._scenario.seed + SEEDS + attempt * self._options.runs
         return list(range(first, first + self._options.runs))
 
-    def _periodic(self) -> tuple[list[Result], str]:
+    def timer(self) -> tuple[list[Result], str]:
         """Each confirmation, and why there is no plan, if there is none.
 
-        After a miss the search learns the seeds that missed and widens its margin, and other seeds confirm.
+        After a miss the search widens its margin, and other seeds confirm.
         """
-        search, hint = self._search, "loosen it, or leave out the first fixes with budget.settling"
-        if any(fault.process for fault in self._scenario.faults):
-            hint += ", or allow for the [[faults]] with budget.unscored_allowance"
-        if missed := search.always_on_misses():
-            if "solution" in missed:
-                return [], "there is no solution even with the receiver always on: raise duration"
-            return [], f"even with the receiver always on, {' and '.join(missed)} is missed: {hint}"
-        attempts: list[Result] = []
+        search, attempts = self._search, list[Result]()
         for attempt in range(ATTEMPTS):
             schedule = search.best()
-            last = schedule._asdict() | self._confirm(schedule.settings(), self._fresh_seeds(attempt))
+            if not schedule.off_s and (missed := search.always_on_misses()):
+                if "solution" in missed:
+                    return attempts, "there is no solution even with the receiver always on: raise duration"
+                return attempts, f"even with the receiver always on, {' and '.join(missed)} is missed"
+            last = _as_json(schedule) | self.confirm(schedule.settings(), self.fresh_seeds(attempt))
             attempts.append(last)
-            if not last["missed"]:
-                return attempts, ""
-            if not any(map(margin.is_error_limit, last["missed"])):
-                missed = last["missed"]
+            if not any(map(margin.is_error_limit, missed := last["missed"])):
+                reason = f"the cheapest schedule that is accurate enough misses {' and '.join(missed)}"
+                return attempts, reason * bool(missed)
+            search.allowed *= TIGHTEN
+            if not schedule.off_s:
                 return (
                     attempts,
-                    f"the cheapest schedule that is accurate enough misses {' and '.join(missed)}",
+                    f"on some seeds {' and '.join(missed)} is missed even with the receiver always on",
                 )
-            seeds = [
-                seed
-                for seed, run in zip(last["seeds"], last["runs"], strict=True)
-                if any(map(margin.is_error_limit, run["budget"]["missed"]))
-            ]
-            always = last if not schedule.off_s else self._confirm(search.always_on.settings(), seeds)
-            if missed := list(filter(margin.is_error_limit, always["missed"])):
-                return attempts, (
-                    f"on some seeds {' and '.join(missed)} is missed even with the receiver always on: {hint}"
-                )
-            search.working += [Probe(seed, True) for seed in seeds]
-            search.allowed *= TIGHTEN
-        return attempts, f"{ATTEMPTS} schedules in turn missed it on fresh seeds: loosen it"
+        return attempts, f"{ATTEMPTS} schedules in turn missed {' or '.join(last['missed'])} on fresh seeds"
 
-    def _closed_loop(self, seeds: list[int]) -> Result | None:
+    def closed_loops(self, seeds: list[int]) -> Result:
+        """A bound is meant to hold 99 % of the time. If that misses a limit, a tighter one is flown too."""
         bound_m = _closed_loop_bound_m(self._scenario)
         if bound_m is None or self._scenario.schedule.sunlight_only:
-            return None
-        flown = self._confirm({"schedule.error_bound_m": bound_m}, seeds)
-        return {"error_bound_m": bound_m} | _power(flown) | flown
+            return _NO_LOOPS
+        loop: Result = {"error_bound_m": bound_m} | self.confirm({"schedule.error_bound_m": bound_m}, seeds)
+        checks = [loop["worst"][name] for name in loop["missed"] if name.startswith("position_error")]
+        if not (excess := max(((one["value"] or 0) / max(one["limit"], 1e-12) for one in checks), default=0)):
+            return _NO_LOOPS | {"closed_loop": loop}
+        bound_m = max(float(f"{TIGHTEN * bound_m / excess:.2g}"), 1e-3)
+        settings = {"schedule.error_bound_m": bound_m, "filter.rate_hz": _quick_rate_hz(self._scenario)}
+        return {
+            "closed_loop": loop,
+            "tighter_loop": {"error_bound_m": bound_m} | self.confirm(settings, seeds),
+        }
 
     def _candidates(self) -> list[Result]:
-        candidates = []
-        for schedule, trials in sorted(self._search.trials.items()):
-            worst = max(trials.values(), key=lambda one: one.load)
-            wholes = [one.figures for one in trials.values() if one.figures]
-            names = {name for one in wholes for name in one}
+        """A flown schedule's load is the larger of the analysis's and its worst flight's."""
+        search, candidates = self._search, []
+        for schedule, estimate in sorted(search.timers.tried.items()):
+            trials = list(search.trials.get(schedule, {}).values())
+            load, cause = max(
+                [(estimate.load, estimate.limited_by), *((one.load, one.limited_by) for one in trials)]
+            )
+            wholes = [one.figures for one in trials if one.figures]
             candidates.append(
-                schedule._asdict()
-                | {"on_fraction": schedule.on_s / sum(schedule), "trials": len(trials)}
-                | {"passed": worst.load <= self._search.allowed, "limited_by": worst.limited_by}
-                | {"load": worst.load if worst.load < margin.NO_SOLUTION else None}
-                | {name: max(one[name] for one in wholes if name in one) for name in sorted(names)}
+                _as_json(schedule)
+                | {
+                    name: max(one[name] for one in wholes if name in one)
+                    for name in sorted(set().union(*wholes))
+                }
+                | {"on_fraction": estimate.on_fraction, "trials": len(trials)}
+                | {"passed": bool(trials) and load <= search.allowed, "limited_by": cause}
+                | {"load": load if load < margin.NO_SOLUTION else None}
             )
         return candidates
 
+    def _margin(self, schedule: Schedule) -> Result:
+        trials = self._search.trials[schedule]
+        worst = max(trials.values(), key=lambda one: one.load)
+        return {
+            "sigmas": margin.SIGMAS,
+            "headroom": margin.HEADROOM,
+            "risk": RISK,
+            "load": worst.load,
+            "limited_by": worst.limited_by,
+            "whole_runs": sum(probe.whole for probe in trials),
+            "starts": sum(not probe.whole for probe in trials),
+        }
+
     def plan(self) -> Result:
-        attempts, reason = self._periodic()
-        result: Result = {"feasible": not reason} | dict.fromkeys(("on_s", "off_s", *_POWER))
+        attempts, reason = self.timer()
+        result: Result = {"feasible": not reason} | dict.fromkeys(("on_s", "off_s", "startup", *_POWER))
         if reason:
-            result["reason"] = reason
+            always = self._search.trials.get(self._search.always_on, {}).values()
+            result |= {"reason": reason, "always_on": [one.figures for one in always]}
         else:
             last = attempts.pop()
-            schedule = Schedule(last.pop("on_s"), last.pop("off_s"))
-            trials = self._search.trials[schedule]
-            worst = max(trials.values(), key=lambda one: one.load)
-            result |= schedule._asdict() | _power(last) | {"confirmation": last}
-            result["margin"] = {
-                "sigmas": margin.SIGMAS,
-                "headroom": margin.HEADROOM,
-                "load": worst.load,
-                "limited_by": worst.limited_by,
-                "whole_runs": sum(probe.whole for probe in trials),
-                "starts": sum(not probe.whole for probe in trials),
-            }
-        seeds = result["confirmation"]["seeds"] if not reason else self._fresh_seeds(0)
+            result |= {key: last.pop(key) for key in ("on_s", "off_s", "startup")}
+            result |= {key: last[key] for key in _POWER} | {"confirmation": last}
+            result["margin"] = self._margin(_schedule(result))
+        seeds = result["confirmation"]["seeds"] if not reason else self.fresh_seeds(0)
+        result |= self.closed_loops(seeds) if attempts or not reason else _NO_LOOPS
         return result | {
-            "closed_loop": self._closed_loop(seeds) if attempts or not reason else None,
             "failed_confirmations": attempts,
             "search_seeds": sorted({probe.seed for one in self._search.trials.values() for probe in one}),
             "candidates": self._candidates(),
-            "duration_s": self._search.duration_s,
+            "duration_s": self._duration_s,
         }
 
 
-_POWER = ("on_fraction", "energy_wh", "mean_power_w")
+def _quick_rate_hz(scenario: Scenario) -> float:
+    return flights.quickened(changed(scenario, Schedule(1, 0).settings())).filter.rate_hz
 
 
-def _power(flown: Result) -> Result:
-    return {name: flown["figures"][name]["mean"] for name in _POWER}
+def _as_json(schedule: Schedule) -> Result:
+    return schedule._asdict() | {"startup": [list(one) for one in schedule.startup]}
+
+
+def _schedule(one: Result) -> Schedule:
+    return Schedule(one["on_s"], one["off_s"], tuple(map(tuple, one["startup"])))
+
+
+def _check_span(bench: Bench) -> None:
+    scenario, span_ns = bench.scenario, bench.end_ns - bench.start_ns
+    if ns(scenario.budget.settling) >= span_ns:
+        raise InputError("budget.settling leaves nothing of the run to judge: shorten it, or raise duration")
+    if scenario.budget.energy_max_wh_per_day is not None and span_ns < DAY - bench.cycles.step:
+        raise InputError("budget.energy_max_wh_per_day needs a run of a day at least: raise duration")
+    for one in passes(scenario.schedule, bench.start_ns, bench.end_ns):
+        if one.end_ns > bench.end_ns:
+            raise InputError(
+                f"schedule.experiments[{one.entry}] ends after the run: move it, or raise duration"
+            )
+
+
+def _in_a_storm(scenario: Scenario, calm: Result, pool: Pool, options: PlanOptions) -> Result | None:
+    """The plan as it stands, a timer made for a storm, and the closed loop. All fly at the search's rate."""
+    stormy = scenario.replace(truth={"weather": "storm"})
+    if (
+        scenario.truth.weather == "storm"
+        or not has_weather(stormy)
+        or not (calm["feasible"] or calm["closed_loop"])
+    ):
+        return None
+    rate_hz = _quick_rate_hz(stormy)
+    planner = _Planner(stormy.replace(filter={"rate_hz": rate_hz}), pool, options)
+    seeds, (attempts, reason) = planner.fresh_seeds(0), planner.timer()
+    accurate = bool(attempts) and not any(map(margin.is_error_limit, attempts[-1]["missed"]))
+    return {
+        "filter_rate_hz": rate_hz,
+        "plan": planner.confirm(_schedule(calm).settings(), seeds) if calm["feasible"] else None,
+        "timer": attempts[-1] if accurate else None,
+        "reason": reason,
+    } | planner.closed_loops(seeds)
 
 
 def plan(scenario: Scenario, folder: Path, pool: Pool, options: PlanOptions) -> Result:
-    """Leave plan.json in the folder and, if there is a plan, planned.toml, which flies it."""
+    """Leave plan.json in the folder and, if there is a plan, schedule.csv and planned.toml."""
     check_plannable(scenario, options.runs)
-    kept = inputs(options.name, [scenario])
+    kept, names = inputs(options.name, [scenario]), (PLAN, PLANNED, SCHEDULE)
     with hold(folder):
-        replaceable(folder, options.force, (PLAN, PLANNED), kept)
+        replaceable(folder, options.force, names, kept)
         judged, unchecked = flights.without_limits(scenario, UNCHECKED)
-        result: Result = (
-            {"format_version": FORMAT_VERSION, "scenario": options.name}
-            | _Planner(judged, pool, options).plan()
-            | {"limits": judged.budget.limits(), "error_figure": figures.error_figure(judged.budget)}
-            | {"unchecked_limits": unchecked}
-        )
-        replaceable(folder, options.force, (PLAN, PLANNED), kept)
-        clear(folder, inputs=kept)
+        planner = _Planner(judged, pool, options)
+        result: Result = {"format_version": FORMAT_VERSION, "scenario": options.name} | planner.plan()
+        result |= {"limits": judged.budget.limits(), "error_figure": figures.error_figure(judged.budget)}
+        result |= {"unchecked_limits": unchecked, "mission": mission(planner.bench)}
+        result |= {
+            "advice": advice(planner.bench, result),
+            "storm": _in_a_storm(judged, result, pool, options),
+        }
+        texts, bench = {}, planner.bench
         if result["feasible"]:
-            planned = to_toml(changed(scenario, Schedule(result["on_s"], result["off_s"]).settings()))
-            result["planned_sha256"] = hashlib.sha256(planned.encode(errors="replace")).hexdigest()
-            write_text(folder / PLANNED, planned)
-        write_text(folder / PLAN, json.dumps(result) + "\n")
+            planned = changed(scenario, _schedule(result).settings())
+            spans = windows(planned.schedule, planned.receiver, bench.truth, bench.start_ns, bench.end_ns)
+            texts = {PLANNED: to_toml(planned), SCHEDULE: windows_csv(spans)}
+        result["sha256"] = {
+            name: hashlib.sha256(text.encode(errors="replace")).hexdigest() for name, text in texts.items()
+        }
+        replaceable(folder, options.force, names, kept)
+        clear(folder, inputs=kept)
+        for name, text in (texts | {PLAN: json.dumps(result) + "\n"}).items():
+            write_text(folder / name, text)
     return result

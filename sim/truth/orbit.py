@@ -2,10 +2,11 @@
 
 import math
 
+import erfa
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats
-from navsvc.dynamics.environment import warn_past_tables
+from navsvc.dynamics.environment import earth_orientation, warn_past_tables
 from navsvc.dynamics.field import egm2008
 from navsvc.dynamics.frames import itrf_to_gcrf
 from protocols import gpstime
@@ -13,11 +14,13 @@ from protocols.constants import WGS84_RADIUS_M
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
 from sim.ephemeris import Ephemeris
+from sim.formats.density import read_density
 from sim.formats.orbits import read_orbit
 from sim.formats.tle import MeanElements, parse_tle
 from sim.scenario import Scenario
 from sim.scenario.orbit import OrbitSettings
 from sim.truth.propagator import ESCAPE_RADIUS_M, REENTRY_RADIUS_M, propagate
+from sim.truth.weather import Air
 
 DEFAULT_START = "2024-03-01T00:00:00"
 DEFAULT_ALTITUDE_KM = 550.0
@@ -34,6 +37,12 @@ def _sun_synchronous_rad(a_m: float, e: float) -> float:
     if cos < -1:
         raise InputError("no orbit this high is sun-synchronous: set orbit.inclination_deg")
     return math.acos(cos)
+
+
+def _raan_deg(ltan_h: float, time_ns: int) -> float:
+    """Mean local time is UT1 plus longitude, and right ascension is the Earth's rotation angle plus that."""
+    days = time_ns / DAY + earth_orientation(np.array([time_ns]))[0, 2] / 86_400
+    return math.degrees(erfa.era00(gpstime.EPOCH_JD, days)) + 15 * ltan_h - 360 * float(days % 1)
 
 
 def elements_to_state(orbit: OrbitSettings) -> Floats:
@@ -59,7 +68,9 @@ def _start_state(orbit: OrbitSettings, source: MeanElements | None, start_ns: in
         state = np.array([*orbit.position_m, *orbit.velocity_mps])
         state = itrf_to_gcrf(start_ns, state) if orbit.frame == "itrf" else state
     else:
-        state = elements_to_state(orbit)
+        state = elements_to_state(
+            orbit if orbit.ltan is None else orbit.replace(raan_deg=_raan_deg(orbit.ltan, start_ns))
+        )
     radius_m = math.hypot(*state[:3])
     if not REENTRY_RADIUS_M < radius_m < ESCAPE_RADIUS_M:
         raise InputError(
@@ -90,6 +101,14 @@ def _span_in_file(scenario: Scenario, truth: Ephemeris) -> tuple[int, int]:
     return start_ns, end_ns
 
 
+def _own_start_ns(scenario: Scenario, source: MeanElements | None) -> int:
+    if source:
+        return _whole_second(source.epoch_ns)
+    if file := scenario.truth.density_file:
+        return _whole_second(int(read_density(file, scenario.table)[0][0]))
+    return gpstime.parse(DEFAULT_START, "UTC")
+
+
 def true_orbit(scenario: Scenario) -> tuple[Ephemeris, int, int]:
     """The orbit, and the start and end of the run."""
     orbit, source = scenario.orbit, None
@@ -102,14 +121,17 @@ def true_orbit(scenario: Scenario) -> tuple[Ephemeris, int, int]:
             raise InputError(
                 "an orbit file has its own burns: remove [[burns]], or mark them announced = true"
             )
+        if scenario.truth.density_file or scenario.truth.area_changes:
+            raise InputError(
+                "an orbit file has its own drag: remove truth.density_file and truth.area_changes"
+            )
         return source, *_span_in_file(scenario, source)
-    start_ns = orbit.start or (
-        _whole_second(source.epoch_ns) if source else gpstime.parse(DEFAULT_START, "UTC")
-    )
+    start_ns = orbit.start or _own_start_ns(scenario, source)
     end_ns = start_ns + (ns(scenario.duration) if scenario.duration else DAY)
     if not DAY < start_ns < end_ns < gpstime.parse("2169-01-01"):
         raise InputError("orbit.start must be in the years 1980 to 2168: change it")
     warn_past_tables(end_ns)
     state = _start_state(orbit, source, start_ns)
-    truth = propagate(state, start_ns, end_ns, scenario.truth, scenario.spacecraft, scenario.burns)
+    air = Air.of(scenario, start_ns, end_ns)
+    truth = propagate(state, start_ns, end_ns, scenario.truth, scenario.spacecraft, scenario.burns, air)
     return truth, start_ns, end_ns

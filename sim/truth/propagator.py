@@ -1,5 +1,6 @@
 """The true orbit by numerical integration: Butcher's sixth-order Runge-Kutta method, in GCRF."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from navsvc.dynamics import environment
 from navsvc.dynamics.arrays import Floats, Times
-from navsvc.dynamics.earth import earth_at
+from navsvc.dynamics.earth import earth_at, to_fixed
 from navsvc.dynamics.forces import FORCES, acceleration, gravity_field, load_forces
 from navsvc.dynamics.frames import gcrf_to_itrf
 from navsvc.dynamics.vectors import load, norm, plus, store
@@ -17,6 +18,7 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND, iso, ns
 from sim.ephemeris import Ephemeris, Segment
 from sim.scenario.orbit import Burn, TruthSettings
+from sim.truth.weather import Air, Arguments, over_model
 
 STEP_NS = 27 * SECOND
 REENTRY_RADIUS_M = 6.478e6
@@ -38,7 +40,13 @@ _TABLEAU = np.array(
 
 @kernel
 def _integrate(
-    memory: Record, table: Floats, times_ns: Times, states: Floats, push: Floats, rates: Floats
+    memory: Record,
+    table: Floats,
+    air: Arguments,
+    times_ns: Times,
+    states: Floats,
+    push: Floats,
+    rates: Floats,
 ) -> int:
     """Fill `states` from its first row. Returns how many rows are in orbit."""
     for k in range(1, len(times_ns)):
@@ -50,9 +58,11 @@ def _integrate(
                 r = plus(r, _TABLEAU[stage, j] * span_ns * 1e-9, load(rates[j], 0))
                 v = plus(v, _TABLEAU[stage, j] * span_ns * 1e-9, load(rates[j], 3))
             if stage < 7:
-                earth = earth_at(table, times_ns[k - 1] + int(share * span_ns + 0.5))
+                time_ns = times_ns[k - 1] + int(share * span_ns + 0.5)
+                earth = earth_at(table, time_ns)
+                scale = over_model(air, memory[0].atmosphere, earth, time_ns, to_fixed(earth, r, v)[0])
                 store(rates[stage], 0, v)
-                store(rates[stage], 3, acceleration(memory[0], earth, r, v, 1.0, load(push, 0))[0])
+                store(rates[stage], 3, acceleration(memory[0], earth, r, v, scale, load(push, 0))[0])
         if not REENTRY_RADIUS_M < norm(r) < ESCAPE_RADIUS_M:
             return k
         store(states[k], 0, r)
@@ -67,17 +77,28 @@ def propagate(
     settings: TruthSettings,
     craft: SpacecraftSettings,
     burns: Sequence[Burn] = (),
+    air: Air | None = None,
 ) -> Ephemeris:
-    """Fly a state. Each burn's start and end begins a new segment, so nothing is smoothed across it."""
+    """Fly a state. Without `air`, the weather is constant.
+
+    A new segment begins at each edge of a burn or a change of area, so nothing is smoothed across it.
+    """
     memory = allocate(FORCES)
     load_forces(memory[0], settings, craft, gravity_field(settings), inertial=True)
-    memory["cd_area_per_mass"] *= settings.drag_scale
-    memory["cr_area_per_mass"] *= settings.radiation_scale
+    drag, radiation = (
+        memory["cd_area_per_mass"] * settings.drag_scale,
+        memory["cr_area_per_mass"] * settings.radiation_scale,
+    )
     table = environment.table(start_ns, end_ns)
     spans = [(start_ns + ns(burn.at), start_ns + ns(burn.at) + ns(burn.duration), burn) for burn in burns]
-    edges = sorted({start_ns, end_ns, *(edge for span in spans for edge in span[:2] if edge < end_ns)})
-    segments, state = [], state_gcrf
+    areas = [(*change.span_ns(start_ns), change.scale) for change in settings.area_changes]
+    edges = sorted(
+        {start_ns, end_ns, *(edge for span in (*spans, *areas) for edge in span[:2] if edge < end_ns)}
+    )
+    segments, state, weather = [], state_gcrf, (air or Air.constant()).arguments
     for first_ns, last_ns in pairwise(edges):
+        area = math.prod(scale for begin_ns, stop_ns, scale in areas if begin_ns <= first_ns < stop_ns)
+        memory["cd_area_per_mass"], memory["cr_area_per_mass"] = area * drag, area * radiation
         push = np.zeros(3)
         for begin_ns, stop_ns, burn in spans:
             push += np.array(burn.delta_v_mps) / burn.duration * (begin_ns <= first_ns < stop_ns)
@@ -86,7 +107,7 @@ def propagate(
         times_ns[-1] = last_ns
         states = np.empty((steps + 1, 6))
         states[0] = state
-        flown = _integrate(memory, table, times_ns, states, push, np.empty((7, 6)))
+        flown = _integrate(memory, table, weather, times_ns, states, push, np.empty((7, 6)))
         if flown <= steps:
             raise InputError(
                 f"the satellite re-enters or escapes at {iso(int(times_ns[flown]), digits=0)} GPS: "

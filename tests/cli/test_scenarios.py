@@ -64,7 +64,7 @@ def test_init_check_and_scenarios_work_together(tmp_path):
         ('[orbit]\naltitude_km = 500\nfile = "a.sp3"', ["altitude_km and file"]),
         ('[[faults]]\nkind = "kill"', ["faults[0]", "needs process"]),
         ("[filter]\nrate_hz = 0.1\nmax_step = 0.1", ["service.max_steps", "raise it to 400"]),
-        ("format_version = 2", ["upgrade"]),
+        ("format_version = 3", ["upgrade"]),
         ("a = " + "[" * 5000 + "]" * 5000, ["nests"]),
     ],
     ids=range(16),
@@ -198,8 +198,8 @@ def test_removing_a_key_makes_no_table_and_must_name_a_real_key():
 @pytest.mark.parametrize(
     ("key", "meant"),
     [
-        ("truth.f107", None),
-        ("truth.weather_model", None),
+        ("truth.kp_index", None),
+        ("truth.ocean_model", None),
         ("spacecraft.mass_kg", None),
         ("receiver.cold_time", None),
         ("orbit.period", None),

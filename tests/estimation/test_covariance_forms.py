@@ -100,6 +100,7 @@ def test_an_announced_burn_moves_the_orbit_and_adds_its_doubt():
 def test_the_filter_finds_the_true_drag(true_scale):
     settings = {"duration": "5h", "orbit__altitude_km": 380, "truth__drag_scale": true_scale}
     settings |= {"truth__gravity_degree": 20, "filter__preset": "precise", "filter__gravity_degree": 20}
+    settings |= {"filter__empirical_drag_share": 0}  # the filter is told that the air is steady, as it is
     made = bench("wesam-6", **settings, filter__omitted_gravity_noise=False, filter__drag_variation=0)
     navigator, times_ns = Navigator(made.scenario.flight_config()), made.cycles[::10]
     noise = np.random.default_rng(1).normal(size=(len(times_ns), 6)) * np.repeat([10, 0.01], 3)

@@ -58,13 +58,30 @@ def test_contradictions_are_refused_with_a_remedy(model, values, message):
         validate(model, values, "test")
 
 
+SHARED = [key for key in FACTS["pinav"] if key.startswith(("correlat", "clock_", "latency"))]
+
+
 def test_the_manual_lists_every_preset_value_and_marks_the_sourced_ones():
     manual = (Path(__file__).parents[2] / "docs/reference/receiver.md").read_text()
-    for key in {key for facts in FACTS.values() for key in facts}:
-        row = next(line for line in manual.splitlines() if line.startswith(f"| `{key}` |"))
-        for name, cell in zip(FACTS, row.split("|")[2:-1], strict=True):
-            cell = cell.strip()
-            assert cell.startswith("**") == isinstance(FACTS[name].get(key), Sourced), (name, key)
-            stated = {} if cell == "-" else {key: cell.strip("*")}
-            assert ReceiverSettings(preset=name, **stated) == ReceiverSettings(preset=name), (name, key)
-            assert stated or getattr(ReceiverSettings(preset=name), key) is None
+    tables = [
+        [line.split("|")[1:-1] for line in part.splitlines()]
+        for part in manual.split("\n\n")
+        if part.startswith("| Key |")
+    ]
+    cells = {
+        (name.strip(" `"), row[0].strip(" `")): cell.strip()
+        for head, _, *rows in tables
+        for row in rows
+        for name, cell in zip(head[1:], row[1:], strict=True)
+    }
+    assert {
+        (name, key) for name, facts in FACTS.items() for key in facts if key not in SHARED
+    } <= cells.keys()
+    assert {(name, key) for name in ("pinav", "oem4") for key in SHARED} <= cells.keys()
+    for (name, key), cell in cells.items():
+        fact = FACTS[name].get(key)
+        assert cell.startswith("**") == isinstance(fact, Sourced), (name, key)
+        assert cell.endswith(" g") == getattr(fact, "ground", False), (name, key)
+        stated = {} if cell == "-" else {key: cell.strip("* g")}
+        assert ReceiverSettings(preset=name, **stated) == ReceiverSettings(preset=name), (name, key)
+        assert stated or getattr(ReceiverSettings(preset=name), key) is None

@@ -103,8 +103,8 @@ def test_an_allowance_pays_for_the_experiments_first_and_says_when_it_cannot(tmp
         for wh in (None, 3, 1.3, 0.5)
     )
     assert ample["solution_sha256"] == free["solution_sha256"]
-    assert ample["position_error_m"]["max"] == pytest.approx(42, abs=1)
-    assert ample["power"]["energy_wh"] == pytest.approx(1.35, abs=0.01)
+    assert ample["position_error_m"]["max"] < 43
+    assert ample["power"] == free["power"]
     assert short["power"]["energy_wh"] < tight["power"]["energy_wh"] <= 1.3
     said = [
         any("experiments alone" in text for text in one.get("warnings", ())) for one in (ample, tight, short)

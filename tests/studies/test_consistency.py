@@ -93,11 +93,23 @@ def test_every_preset_keeps_97_percent_of_errors_within_3_sigma(preset, geometry
 @pytest.mark.parametrize("geometry", [False, True])
 @pytest.mark.parametrize("preset", PRESET_NAMES)
 def test_every_preset_uses_its_power_times_its_time_on(preset, geometry):
-    watts = {"ideal": 1, "pinav": 0.12, "oem4": 1.8, "novatel": 1.3, "nslsat": 0.15}[preset]
+    watts = {
+        "ideal": 1,
+        "pinav": 0.12,
+        "oem4": 1.8,
+        "novatel": 1.3,
+        "nslsat": 0.15,
+        "pinav-ng": 0.125,
+        "gnss-701": 1.8,
+    }
+    states = {"venus838": (0.00013, 0.168, 0.109), "mosaic-x5": (0, 1.1, 0.6), "oem719": (0, 1.8, 1.2)}
+    off_w, acquiring_w, tracking_w = states.get(preset) or (0, watts[preset], watts[preset])
     settings = {"receiver.preset": preset, "receiver.geometry": geometry, "filter.rate_hz": 0.1}
     power = summarise(fly("cubesat", settings | {"duration": "55min"}))["power"]
     assert power["on_fraction"] == pytest.approx(15 / 55)  # one window, and half of the next
-    assert power["energy_wh"] == pytest.approx(watts * 15 / 60)
+    assert power["energy_wh"] == pytest.approx(
+        (off_w * 40 + acquiring_w * 15 + (tracking_w - acquiring_w) * 55 * power["tracking_fraction"]) / 60
+    )
 
 
 def test_each_state_of_the_receiver_is_charged_at_its_own_power():

@@ -50,12 +50,21 @@ def test_a_run_of_a_sweep_is_the_run_of_that_seed_however_many_workers_fly(tmp_p
     assert json.loads((tmp_path / "one/sweep.json").read_text()) == alone
 
 
-def test_each_truth_is_computed_once(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("weather", "seeds"), [("constant", 1), ("moderate", 2)])
+def test_each_truth_is_computed_once(tmp_path, monkeypatch, weather, seeds):
     altitudes, real = [], flights.true_orbit
     monkeypatch.setattr(flights, "true_orbit", lambda s: altitudes.append(s.orbit.altitude_km) or real(s))
-    result = navsim_json("sweep", *HERE, *GRID, "--vary=orbit.altitude_km=500,600", "--out", tmp_path)
+    result = navsim_json(
+        "sweep",
+        *HERE,
+        *GRID,
+        "--vary=orbit.altitude_km=500,600",
+        f"--set=truth.weather={weather}",
+        "--out",
+        tmp_path,
+    )
     assert len(result["cases"]) == 4
-    assert altitudes == [500, 600]
+    assert altitudes == [500] * seeds + [600] * seeds
 
 
 def test_lists_and_tables_vary_and_text_stays_text_in_the_csv(tmp_path):

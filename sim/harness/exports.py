@@ -1,0 +1,41 @@
+"""`navsim export`: what needs the run as a whole is made here, and the rest by sim/ground/export.py."""
+
+from pathlib import Path
+
+from protocols.errors import InputError
+from protocols.gpstime import merged
+from sim.analysis.from_recording import load_run
+from sim.analysis.summary import receiver_spans
+from sim.folders import write_text
+from sim.formats.windows import windows_csv
+from sim.ground import export as streams
+
+FORMATS = (*streams.FORMATS, "schedule")
+
+
+def _schedule(folder: Path, path: Path) -> int:
+    """The windows in which the receiver really had power."""
+    data = load_run(folder)
+    if not (spans := receiver_spans(data)):
+        cause = (
+            "lost some of the receiver's changes of state" if data.receiver else "did not switch a receiver"
+        )
+        raise InputError(
+            f"the run in {folder} {cause}, so it has no schedule: run it again with a [schedule]"
+        )
+    windows = merged(span[:2] for span in spans if span[2] != "off")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_text(path, windows_csv(windows))
+    return len(windows)
+
+
+def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
+    """Returns how many records were written."""
+    if form not in FORMATS:
+        raise InputError(f"--format {form}: choose from {', '.join(FORMATS)}")
+    if form in streams.FORMATS:
+        return streams.export(folder, form, path, stream)
+    if stream:
+        raise InputError(f"--stream {stream}: only csv can hold another stream, so leave it out")
+    streams.check_target(folder, path)
+    return _schedule(folder, path)
