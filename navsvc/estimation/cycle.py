@@ -3,7 +3,7 @@
 1. Admit the new measurements to the history, in time order. A late one rewinds the estimate (history.py).
 2. For each in turn: predict to its time, update, and keep the update if it passes the gate (`_judge`).
 3. Predict to now, and publish the solution.
-4. Free the history that no measurement can still go back to.
+4. Note what history no measurement can go back to. The next cycle frees it, after a smoother has seen it.
 
 Every loop is bounded by a cap or by the size of a table. What does not fit waits for the next cycle.
 """
@@ -277,6 +277,7 @@ def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
     nav = memory[0]
     model = nav.model
     model.steps = model.updates = nav.report_count = nav.fix_sent_ns = nav.inflations = nav.losses = 0
+    retire(nav, nav.needless_ns)
     if nav.started and now_ns - nav.work.time_ns > nav.max_gap_ns:
         _lose(nav)
     if nav.reset:
@@ -298,7 +299,7 @@ def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
     # 2. A quarter of the steps is held back, so that a backlog cannot keep a solution from being published.
     caught_up = _work_through(nav, now_ns, nav.max_steps - nav.max_steps // 4)
     result = _solve(nav, now_ns, caught_up) if nav.started else INITIALISING  # 3.
-    retire(nav, now_ns - nav.max_age_ns)  # 4.
+    nav.needless_ns = now_ns - nav.max_age_ns  # 4.
     nav.steps, nav.updates, nav.backlog = model.steps, model.updates, nav.count - nav.cursor
     return result
 

@@ -32,7 +32,10 @@ def _navigation(data: RunData) -> Iterator[str]:
         yield "there is no solution: the filter needs two fixes that agree, or three without velocity"
     elif (unsolved_s := run_s - solved_ns / SECOND) > min(NOTABLE_WAIT_S, max(run_s / 2, 60)):
         yield f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out"
-    if len(verdicts) > 20 and data.used().mean() < 0.5:
+    if (overloaded := (verdicts == VERDICTS.index("overload")).mean() if len(verdicts) else 0) > 0.1:
+        remedy = "raise service.max_updates or filter.rate_hz, or lower receiver.rate_hz"
+        yield f"{overloaded:.0%} of the measurements were more than a cycle can fuse: {remedy}"
+    elif len(verdicts) > 20 and data.used().mean() < 0.5:
         yield "most measurements were refused: check their times, and the noise that the filter is told"
 
 

@@ -45,6 +45,12 @@ def coverage_notes(groups: Iterable[Result]) -> Iterator[str]:
         )
     if coverages := [run["coverage"] for run in runs if "coverage" in run]:
         yield f"The least scored was {words.scored(min(coverages, key=lambda one: one['scored_fraction']))}."
+    shares = [
+        (look_up(run, "fixes.rejected_by_reason.overload") or 0) / (look_up(run, "fixes.received") or 1)
+        for run in runs
+    ]
+    if max(shares, default=0) > 0.1:
+        yield f"Up to {max(shares):.0%} of the measurements were refused: raise service.max_updates."
     if keys := dict.fromkeys(key for run in runs for key in look_up(run, "assumptions.receiver") or ()):
         yield f"These receiver values are assumptions, with no source: {', '.join(keys)}."
     if keys := dict.fromkeys(key for run in runs for key in look_up(run, "assumptions.ground_figures") or ()):
@@ -75,8 +81,11 @@ def policies(plan: Result, show: Callable[[float], str]) -> list[tuple[str, str,
     return found
 
 
-def storm_note(plan: Result) -> str:
+def plan_note(plan: Result) -> str:
+    sunlit = "There is no closed loop with sunlight_only. " * bool(
+        plan.get("mission", {}).get("sunlight_only")
+    )
     if not (storm := plan.get("storm")):
-        return ""
-    text = f"The storm is like that of May 2024, with the filter at {storm['filter_rate_hz']:g} Hz."
+        return sunlit.strip()
+    text = f"{sunlit}The storm is like that of May 2024, with the filter at {storm['filter_rate_hz']:g} Hz."
     return text + f" No timer meets the budget in it: {storm['reason']}." * bool(storm["reason"])

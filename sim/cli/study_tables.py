@@ -4,7 +4,7 @@ from typing import Any
 
 from protocols.settings import format_duration
 from sim.analysis import budget
-from sim.analysis.studies import coverage_notes, limit_names, policies, remark, storm_note, timer, worst_cell
+from sim.analysis.studies import coverage_notes, limit_names, plan_note, policies, remark, timer, worst_cell
 from sim.cli.common import print_table
 from sim.words import interval, number, printable, setting
 
@@ -115,7 +115,7 @@ def print_plan(result: Result) -> None:
         rows = [[weather, *_policy_row(name, one, limits)] for weather, name, one in flown]
         print()
         print_table([["weather", "", "on %", "energy Wh", "mean mW", *headings, "in budget"], *rows])
-        print("", *filter(None, [storm_note(result), *coverage_notes(one for *_, one in flown)]), sep="\n")
+        print("", *filter(None, [plan_note(result), *coverage_notes(one for *_, one in flown)]), sep="\n")
     if result["feasible"]:
         margin, seeds = result["margin"], result["confirmation"]["seeds"]
         print(f"\nThe plan was confirmed on seeds {seeds[0]} to {seeds[-1]}, which the search did not use.")

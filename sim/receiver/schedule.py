@@ -4,13 +4,14 @@ import math
 from functools import lru_cache
 
 import numpy as np
+import structlog
 from numpy.typing import NDArray
 
 from navsvc.dynamics.arrays import Times
 from navsvc.dynamics.frames import itrf_to_gcrf, sun_gcrf
 from protocols.constants import EARTH_MU_M3PS2, WGS84_RADIUS_M
 from protocols.errors import InputError
-from protocols.gpstime import SECOND, Span, merged, ns
+from protocols.gpstime import SECOND, Span, iso, merged, ns
 from sim.ephemeris import Ephemeris
 from sim.formats.windows import read_windows
 from sim.scenario.experiments import experiment_windows
@@ -38,6 +39,12 @@ def windows(
         file = schedule.file
         planned = read_windows(file, start_ns, table) if file else _planned(schedule, truth, start_ns, end_ns)
         spans = _common(merged(planned), run)
+        if file and planned and not spans:
+            first, last, start = (iso(one, "UTC", 0) for one in (planned[0][0], planned[-1][1], start_ns))
+            structlog.get_logger().warning(
+                f"{file} has windows from {first} to {last} UTC, and none in the run, which "
+                f"starts at {start}: change orbit.start"
+            )
         if schedule.sunlight_only and spans:
             spans = _common(spans, _sunlit(truth, start_ns, end_ns))
     if schedule.experiments:

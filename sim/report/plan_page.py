@@ -4,7 +4,7 @@ from protocols.settings import format_duration
 from sim import words
 from sim.analysis import budget
 from sim.analysis.budget import judged_values
-from sim.analysis.studies import coverage_notes, policies, storm_note, timer
+from sim.analysis.studies import coverage_notes, plan_note, policies, timer
 from sim.report import page
 from sim.report.page import Html, Page, Tone, join, note
 from sim.report.plan_timeline import pass_table, timelines
@@ -140,7 +140,7 @@ def _policies(result: Result) -> Html:
         note(
             "Means over the seeds, with their 95% confidence intervals.",
             closed * bool(result["closed_loop"]),
-            storm_note(result),
+            plan_note(result),
         ),
         page.table([*headings, "Seeds in budget"], rows, "ll"),
         note(*coverage_notes(flown for *_, flown in flights)),
@@ -186,6 +186,7 @@ def _candidates(result: Result) -> Html:
         f"({margin['sigmas']:g}{words.SIGMA} or more, for peaks) both stay within the limits."
     )
     lower = "Most are judged by covariance analysis alone, which stops at the first outage that fails."
+    lower += " When a flight lacks the margin, the analysis is asked for less than the whole budget."
     table = page.table(["Schedule", "On", "Flights", "Share of the budget", "Limited by", ""], rows, "lrrrll")
     return page.folded(count(len(candidates), "schedule"), join(note(rule or "", lower), plot.html(), table))
 

@@ -63,7 +63,7 @@ def timelines(result: Result) -> Html:
 
 def _worst(passes: list[dict[str, Any]]) -> Html:
     met, errors_m = sum(one["outcome"] == "met" for one in passes), [one.get("error_max_m") for one in passes]
-    worst = "not measured" if None in errors_m else words.amount(max(filter(None, errors_m), default=0), "m")
+    worst = "no solution" if None in errors_m else words.amount(max(filter(None, errors_m), default=0), "m")
     return join(f"{worst} ", page.badge(f"{met} of {len(passes)}", "good" if met == len(passes) else "bad"))
 
 

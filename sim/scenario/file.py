@@ -42,7 +42,7 @@ _RIVALS: dict[str, list[list[tuple[str, ...]]]] = {
         [("raan_deg",), ("ltan",)],
     ],
     "schedule": [[_PERIODIC, ("windows",), ("file",)], [("off",), ("every_orbits",)]],
-    "truth": [[("weather", "f107"), ("density_file",)]],
+    "truth": [[("weather",), ("density_file",)]],
     "navigation": [[("command",), ("endpoint",)]],
 }
 

@@ -18,7 +18,7 @@ from sim.scenario.file import to_toml
 from sim.scenario.receiver import assumed, from_the_ground
 from sim.studies.margin import is_error_limit
 from sim.studies.search import most_on
-from sim.words import amount, number, span
+from sim.words import amount, count, number, span
 
 Result = dict[str, Any]
 
@@ -52,6 +52,8 @@ def mission(bench: Bench) -> Result:
     starts = (
         f"a cold start of {span(receiver.cold_start)}, {words.percent(receiver.dropout_fraction)} dropouts"
     )
+    sunlit, changes = scenario.schedule.sunlight_only, len(scenario.truth.area_changes)
+    extras = (len(scenario.burns), "burn"), (changes, "area change"), (len(scenario.faults), "fault")
     facts = {
         "Orbit": _orbit(bench),
         "Start": f"{gpstime.iso(bench.start_ns, 'UTC')} UTC",
@@ -59,6 +61,7 @@ def mission(bench: Bench) -> Result:
         "Weather": _weather(scenario),
         "Receiver": f"{receiver.preset}: {powers}, {starts}, {receiver.position_sigma_m:g} m on each axis",
         "Filter": f"{scenario.filter.preset}, at {scenario.filter.rate_hz:g} Hz",
+        "Also": ", ".join([*(count(n, noun) for n, noun in extras if n), *["on only in sunlight"] * sunlit]),
         "Settling": span(scenario.budget.settling) if scenario.budget.settling else "",
         "Assumed, with no source": words.assumed(assumed(receiver)),
         "Ground figures": words.assumed(from_the_ground(receiver)),
@@ -67,34 +70,41 @@ def mission(bench: Bench) -> Result:
     return {
         "facts": facts,
         "weather": weather * (facts["Weather"].startswith(weather)),
+        "sunlight_only": sunlit,
         "toml": to_toml(scenario),
     }
 
 
 def _for_accuracy(scenario: Scenario, result: Result) -> Iterator[str]:
-    reached = [*result["always_on"]]
+    reached = result["always_on"]
     for flown in result["failed_confirmations"][-1:]:
-        reached = [{name: one["value"] for name, one in flown["worst"].items() if one["value"] is not None}]
-    limits = result["limits"] | {
-        f"experiment_{at}_error_max_m": one.accuracy_m for at, one in enumerate(scenario.schedule.experiments)
-    }
+        reached = [{name: one["value"] for name, one in flown["worst"].items()}]
+    limits = {name: limit for name, limit in result["limits"].items() if is_error_limit(name)}
+    for at, one in enumerate(scenario.schedule.experiments):
+        limits[f"experiment_{at}_error_max_m"] = one.accuracy_m
+    stops = any(fault.process for fault in scenario.faults)
     for name, limit in limits.items():
-        if is_error_limit(name) and (worst := max((one.get(name, 0) for one in reached), default=0)) > limit:
-            other = "a better receiver or " + (
-                "a longer lead" if name.startswith("experiment") else "budget.settling"
+        values, is_pass = [one.get(name, 0) for one in reached], name.startswith("experiment")
+        if None in values and is_pass:
+            cause = "before the receiver can have a fix" + ", or while a fault stops a process" * stops
+            yield f"the pass of {name} has no solution, as it comes {cause}: move it"
+        elif None in values:
+            remedy = (
+                "the [[faults]] with budget.unscored_allowance" if stops else "the start with budget.settling"
             )
-            yield f"{name} reaches {number(worst)} against {limit:g}: loosen it, or try {other}"
+            yield f"some of the time has no solution, which misses {name}: allow for {remedy}"
+        elif (worst := max(values, default=0)) > limit:
+            other = "a longer lead" if is_pass else "budget.settling"
+            yield f"the error reaches {number(worst)} against {name} = {limit:g}: loosen it, or try {other}"
     if any(not burn.announced for burn in scenario.burns):
         yield "the filter cannot foresee an unannounced burn: mark it announced = true"
-    if any(fault.process for fault in scenario.faults):
-        yield "the [[faults]] stop a process: allow for that with budget.unscored_allowance"
 
 
 def _for_energy(bench: Bench, result: Result, flown: Result) -> Iterator[str]:
     scenario, span_ns = bench.scenario, bench.end_ns - bench.start_ns
     for name in flown["missed"]:
         if (value := flown["worst"][name]["value"]) is not None:
-            yield f"{name} would have to be {number(value)}, not {result['limits'][name]:g}"
+            yield f"for a timer, {name} would have to be {number(value)}, not {result['limits'][name]:g}"
     allowed = most_on(scenario, span_ns / SECOND)
     spans = experiment_windows(scenario.schedule, scenario.receiver, [], bench.start_ns, bench.end_ns)
     if share := sum(end - begin for begin, end in merged(spans)) / span_ns:
@@ -116,7 +126,10 @@ def advice(bench: Bench, result: Result) -> list[str]:
     found = [
         *(_for_energy(bench, result, last) if last and accurate else _for_accuracy(bench.scenario, result))
     ]
-    if (loop := result["tighter_loop"] or result["closed_loop"]) and not loop["missed"]:
+    loop = result["tighter_loop"] or result["closed_loop"]
+    if loop and not any(map(is_error_limit, loop["missed"])):
+        does = "would be accurate enough" if loop["missed"] else "meets the budget"
+        most = amount(loop["figures"]["energy_wh"]["max"], "Wh")
         setting = f"schedule.error_bound_m = {loop['error_bound_m']:g}"
-        found.append(f"the closed loop meets the budget on {amount(loop['energy_wh'], 'Wh')}: set {setting}")
+        found.append(f"the closed loop {does} on at most {most}: set {setting}")
     return found

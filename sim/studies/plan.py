@@ -214,7 +214,10 @@ class _Planner:
         result: Result = {"feasible": not reason} | dict.fromkeys(("on_s", "off_s", "startup", *_POWER))
         if reason:
             always = self._search.trials.get(self._search.always_on, {}).values()
-            result |= {"reason": reason, "always_on": [one.figures for one in always]}
+            result |= {
+                "reason": reason,
+                "always_on": [dict.fromkeys(one.missed) | one.figures for one in always],
+            }
         else:
             last = attempts.pop()
             result |= {key: last.pop(key) for key in ("on_s", "off_s", "startup")}

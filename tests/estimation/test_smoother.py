@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 import textbook
-from helpers import navsim
+from helpers import navsim, sets, summary_of
 from textbook import STATE, at
 
 from protocols import gpstime
@@ -190,3 +190,13 @@ def test_what_cannot_be_smoothed_is_refused_with_the_remedy(folder, tmp_path):
     with pytest.raises(InputError, match="was thinned"):
         smooth(tmp_path)
     assert not list(tmp_path.glob("smoothed*"))
+
+
+def test_a_backlog_of_measurements_does_not_break_the_arc(tmp_path):
+    settings = sets(duration="10min", filter__rate_hz=0.1, schedule__off=0, receiver__rate_hz=5)
+    summary = summary_of("run", "--in-process", *settings, "--out", tmp_path)
+    smoothed = summary_of("smooth", tmp_path)
+    assert "raise service.max_updates" in " ".join(summary["warnings"])
+    assert smoothed["arcs"] == 1
+    assert smoothed["filter"]["position_error_m"]["rms"] == pytest.approx(summary["position_error_m"]["rms"])
+    assert smoothed["smoother"]["position_error_m"]["max"] < summary["position_error_m"]["max"]

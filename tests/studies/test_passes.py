@@ -2,6 +2,7 @@
 
 import json
 
+import helpers
 import numpy as np
 import pytest
 from helpers import bench, fly, score
@@ -160,3 +161,15 @@ def test_with_no_plan_it_says_what_stands_in_the_way(planned, tmp_path):
         "the closed loop meets the budget",
     ):
         assert advice in table
+
+
+def test_a_pass_before_the_first_fix_is_named_as_the_obstacle(tmp_path):
+    early = {"schedule.experiments": "[{at=10,duration=60,accuracy_m=30}]", "duration": "20min"}
+    status, table, _ = navsim("plan", *sets(early), "--runs=1", "--workers=1", "--out", tmp_path)
+    assert status == 1
+    assert "comes before the receiver can have a fix: move it" in table
+
+
+def test_a_schedule_for_another_day_is_warned_of(planned):
+    settings = sets({"schedule.file": planned[1] / "schedule.csv", "duration": "1h"})
+    assert "windows from 2027-03-01T00:00:00" in helpers.navsim("check", *settings).stderr
