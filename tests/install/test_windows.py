@@ -105,6 +105,7 @@ def test_keys_need_no_event_loop_and_still_refuse_a_stranger(imitate, tmp_path):
         outcomes = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
         stranger.disconnect(rig.ground)
         monitor = rig.enter_context(stranger.get_monitor_socket(outcomes))
+        rig.callback(stranger.disable_monitor)  # first: an event for a closed monitor blocks ZeroMQ for good
         stranger.connect(rig.ground)
         assert recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH
     assert notes() == ["event loop"]

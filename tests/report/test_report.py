@@ -152,7 +152,7 @@ def test_a_plan_gives_its_answer_first_then_the_closed_loop_and_the_candidates(t
     assert re.search(
         f"On .*, off .*{1e3 * result['mean_power_w']:.3g} mW.*Closed loop at 150 m.*the plan", text
     )
-    check_in_browser(browser, path, plots=2)
+    check_in_browser(browser, path, plots=5)
 
 
 def test_a_plan_that_found_nothing_says_why(tmp_path):
