@@ -7,7 +7,7 @@ import sys
 
 from benchmarks.rows import Row
 
-USUAL = ("cycle", "truth", "lockstep", "sweep", "latency", "startup")
+USUAL = ("cycle", "target", "truth", "lockstep", "sweep", "latency", "startup")
 LONG = ("endurance", "soak", "long_log", "plan", "weather")
 
 

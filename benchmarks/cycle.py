@@ -32,6 +32,7 @@ from sim.truth.propagator import propagate
 
 CASES = (("40x40 gravity", 40, 1e-9, 10), ("J2", 2, 1e-5, 8))
 """Name, degree, acceleration noise in m2/s3, and how many times faster we should be."""
+DEFAULT_FASTER = 50
 SETTLING, SCORED = 300, 3000
 """Accuracy is scored between these cycles, which also warm the JVM up."""
 EQUAL_ACCURACY = 0.05
@@ -111,9 +112,11 @@ def _rows(
     title, six_states = f"A six-state cycle with a fix, {gravity}", _six_states(job)
     ours = _navigator(six_states, job)
     with_message, default = (_navigator(config, job, message=True) for config in (six_states, DEFAULT))
+    at_degree = _navigator(DEFAULT.replace(filter={"gravity_degree": job.degree}), job, message=True)
     our_error_m = _error_m(ours, truth, lambda row: row)
-    _, default_error_m = (
-        _error_m(cycle, truth, lambda solution: solution.position_m) for cycle in (with_message, default)
+    *_, default_error_m = (
+        _error_m(cycle, truth, lambda solution: solution.position_m)
+        for cycle in (with_message, at_degree, default)
     )
     their_job, their_truth = (
         replace(job, fixes=_of_date(job.times_ns, job.fixes)),
@@ -121,8 +124,8 @@ def _rows(
     )
     theirs = {name: peer.start_filter(their_job) for name, peer in loaded.items()}
     errors_m = {name: _error_m(cycle, their_truth, lambda pair: pair[0]) for name, cycle in theirs.items()}
-    cycles = ours, with_message, default, *theirs.values()
-    our_us, message_us, default_us, *their_us = best_of(ROUNDS, *map(_timer, cycles))
+    cycles = ours, with_message, default, at_degree, *theirs.values()
+    our_us, message_us, default_us, at_degree_us, *their_us = best_of(ROUNDS, *map(_timer, cycles))
     if job.degree > 2:  # once, beside the case that is nearest to it
         yield Row(
             "A cycle of the default filter with a fix and its Solution message",
@@ -146,6 +149,15 @@ def _rows(
     }
     note = f"{note}; {more[fastest[1]]}"
     yield Row(title, our_us, fastest[1], fastest[0], "us", faster=target if equal else None, note=note)
+    if job.degree > 2 and "Orekit" in theirs:
+        yield Row(
+            f"A cycle of the default filter with a fix and its Solution message, {gravity}",
+            at_degree_us,
+            "Orekit, with six states",
+            their_us[list(theirs).index("Orekit")],
+            "us",
+            faster=DEFAULT_FASTER,
+        )
     for label, us, (peer_us, name) in (
         *(("the other peer", our_us, other) for other in others),
         ("building the Solution message too", message_us, fastest),

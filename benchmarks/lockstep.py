@@ -25,6 +25,6 @@ def measure() -> Iterator[Row]:
         lambda: bare.run(CYCLES, _has_fix)[0],
     )
     note = "the baseline does less: it does not filter, record or score"
-    yield Row(WORK, ours_s, "bare messages, batched as ours are", batched_s, "s", within=2, note=note)
+    yield Row(WORK, ours_s, "bare messages, batched as ours are", batched_s, "s", within=1.5, note=note)
     note = f"not like for like: the baseline does more, waking its processes {LOCKSTEP_BATCH} times as often"
     yield Row("The same", ours_s, "bare messages, a cycle at a time", single_s, "s", note=note)

@@ -6,7 +6,7 @@ run and a replay all step this same object and get the same bits.
 
 from collections import deque
 from time import perf_counter_ns
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from navsvc import checkpoint
 from navsvc.estimation.records import NOT_IN_ORBIT, RESET
@@ -18,7 +18,10 @@ from navsvc.settings import FlightConfig
 from protocols import codec, gpstime
 from protocols.codec import Item
 from protocols.errors import InputError
-from protocols.messages import VERDICTS, Fix, Health, Input, Message, Power
+from protocols.messages import VERDICTS, Fix, Health, Input, Message, Power, TargetCost
+
+if TYPE_CHECKING:
+    from navsvc.target.timer import TargetTimer
 
 INBOX_CYCLES = 4
 """The inbox holds this many cycles' reading; past that the oldest go, counted."""
@@ -60,6 +63,9 @@ class Flight:
         self._resume_from: bytes | None = None
         self._first_ns = self._checkpoint_ns = 0
         self._reported_noise = 1.0
+        self._timer: TargetTimer | None = None
+        self.target_cost: TargetCost | None = None
+        """Of the last cycle, with `service.target`."""
         self._phases_ns = 0, 0, 0
         """When the last cycle began, had read its inbox, and had filtered."""
 
@@ -82,6 +88,14 @@ class Flight:
     def drop(self, reason: str, detail: str, count: int = 1) -> None:
         self.dropped[reason] = self.dropped.get(reason, 0) + count
         self.events.report("dropped", max(self.navigator.time_ns, 0), detail)
+
+    def prepare(self, time_ns: int) -> None:
+        """Do before the first cycle what would otherwise delay it."""
+        self.navigator.prepare(time_ns)
+        if self.config.service.target and not self._timer:
+            from navsvc.target.timer import TargetTimer
+
+            self._timer = TargetTimer(self.config, time_ns)
 
     def resume(self, data: bytes) -> None:
         """Start from a checkpoint at the first cycle."""
@@ -108,6 +122,7 @@ class Flight:
 
     def _begin(self, time_ns: int) -> None:
         self._first_ns = self._checkpoint_ns = time_ns
+        self.prepare(time_ns)
         if self._resume_from is None:
             return
         self._replies.append(Input(time_ns=time_ns, frame=self._resume_from, checkpoint=True))
@@ -116,6 +131,10 @@ class Flight:
             self.navigator.restore(content["navigator"], time_ns)
             if self.policy and content["policy"]:
                 self.policy.restore(content["policy"], time_ns)
+            if self._timer:
+                self._timer.restore(
+                    self.navigator.save(), self.policy.save() if self.policy else None, time_ns
+                )
             self.events.report("resumed", time_ns, gpstime.iso(content["navigator"]["time_ns"]))
         except (ValueError, KeyError, TypeError, IndexError, OverflowError) as error:
             reason = error if isinstance(error, InputError) else "it is damaged"
@@ -131,6 +150,8 @@ class Flight:
                 self.drop(error.reason, str(error))
                 continue
             kind = message.type
+            if self._timer:
+                self._timer.give(message, time_ns)
             if kind in ("fix", "tracking") or (kind == "ranges" and self.config.data_sheet.pseudoranges):
                 self.navigator.submit(message)
                 if kind != "tracking":
@@ -182,7 +203,11 @@ class Flight:
     def account(self, jitter_ns: int = 0) -> tuple[int, int, int]:
         """End the cycle: judge its deadline and load. Returns the time to read, to filter and to publish."""
         ended_ns, (began_ns, read_ns, filtered_ns) = perf_counter_ns(), self._phases_ns
-        self.misses += self.shedder.judge(ended_ns - began_ns, filtered_ns - read_ns, jitter_ns)
+        if self._timer:
+            self.target_cost = self._timer.cycle(self.navigator.time_ns, self.navigator.model.degree)
+            self.misses += self.shedder.judge(self.target_cost.usual_ns, self.target_cost.usual_ns, 0)
+        else:
+            self.misses += self.shedder.judge(ended_ns - began_ns, filtered_ns - read_ns, jitter_ns)
         self.navigator.prepare(self.navigator.time_ns + self.shedder.period_ns)  # hourly work, between cycles
         return read_ns - began_ns, filtered_ns - read_ns, ended_ns - filtered_ns
 
@@ -206,6 +231,7 @@ class Flight:
             gravity_degree=degree,
             misses=self.misses,
             dropped=self.dropped,
+            target=self.target_cost,
         )
         self.misses, self.dropped = 0, {}
         return health
@@ -222,7 +248,7 @@ class Flight:
 
 def warm_up(config: FlightConfig, time_ns: int) -> None:
     """Load or compile the kernels, and run each path of a cycle once on a throwaway flight."""
-    flight = Flight(config)
+    flight = Flight(config.replace(service={"target": None}))
     for k in range(3):
         now_ns = time_ns + k * gpstime.SECOND
         fix = Fix(
@@ -236,5 +262,5 @@ def warm_up(config: FlightConfig, time_ns: int) -> None:
         flight.step(now_ns)
         for message in [*flight.outputs(), flight.close()]:
             codec.encode(message)
-    if config.policy:
-        flight.navigator.look_ahead(0, 1.0, True)
+    if flight.policy:
+        flight.policy.restore(flight.policy.save(), now_ns)

@@ -107,6 +107,11 @@ def kernel(function: F) -> F:
     return _compile(function, cache=True, pipeline_class=_pipeline() and _pipeline().KernelCompiler)
 
 
+def uncached_kernel(function: F) -> F:
+    """As `kernel`, but compiled afresh, so that its intermediate form can be read."""
+    return _compile(function, pipeline_class=_pipeline() and _pipeline().KernelCompiler)
+
+
 def inner(function: F) -> F:
     """Compile a function for kernels to call. A call from Python compiles it afresh, uncached."""
     if not (pipeline := _pipeline()):

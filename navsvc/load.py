@@ -63,14 +63,15 @@ class LoadControl(Shedder):
 
     def __init__(self, navigator: "Navigator", events: "Events", paced: bool) -> None:
         super().__init__(navigator.model.full_degree)
-        self._navigator, self._events, self._paced = navigator, events, paced
         service, self.period_ns = navigator.config.service, navigator.config.filter.period_ns
-        self._slowdown = service.cpu_slowdown
+        # A target's times are the flight computer's already, and are the same in every run.
+        self._navigator, self._events, self._paced = navigator, events, paced or bool(service.target)
+        self._slowdown = 1.0 if service.target else service.cpu_slowdown
         for degree in reversed(self.levels):  # works out each level's noise now, not in a cycle
             navigator.limit_degree(degree)
         # On a processor this fast, the model of the cost never calls for shedding.
         worst_us = OVERHEAD_US + filter_cost_us(self.degree, service.max_steps, service.max_updates)
-        self._may_shed = service.shed_load and (paced or self._load(1e3 * worst_us) > 0.5)
+        self._may_shed = service.shed_load and (self._paced or self._load(1e3 * worst_us) > 0.5)
 
     def _load(self, cost_ns: float) -> float:
         return cost_ns * self._slowdown / self.period_ns

@@ -80,6 +80,7 @@ class Navigator:
         self._noise_ratio = memoryview(record["noise_ratio"])
         record["order"] = range(records.MAX_SLOTS)
         record["max_steps"], record["max_updates"] = config.service.max_steps, config.service.max_updates
+        record["most_kept"] = records.MAX_SLOTS - 2 * config.service.max_updates - 2
         record["max_age_ns"] = ns(config.filter.max_age) + config.filter.period_ns
         record["max_lead_ns"] = max(config.filter.period_ns, SECOND)
         record["max_gap_ns"], record["reset_after_ns"] = MAX_GAP_NS, ns(config.filter.reset_after)
@@ -193,8 +194,12 @@ class Navigator:
     def look_ahead(self, span_ns: int, sigma_m: float, restart: bool) -> tuple[int, bool]:
         """Go on forecasting an outage: the time reached, and whether the sigma passed `sigma_m` there."""
         passed = forecast(self.memory, restart, self.time_ns + min(span_ns, HOUR), float(sigma_m) ** 2)
-        self.steps = int(self._record["steps"])
+        self.count_steps()
         return int(self._record["forecast"]["time_ns"]), passed
+
+    def count_steps(self) -> None:
+        """Again, after a forecast has used more of the cycle's."""
+        self.steps = _RESULTS.unpack_from(self._bytes)[0]
 
     def command(self, command: Command, now_ns: int) -> Ack:
         """Carry out a command before the cycle at `now_ns`."""

@@ -187,7 +187,7 @@ class Service:
             config = config.replace(filter={"rate_hz": SECOND / max(run.period_ns, 1)})
             warm_up(config, run.time_ns)
             self._flight, self._pacer = Flight(config, paced=bool(run.speed)), Pacer(run.period_ns, run.speed)
-            self._flight.navigator.prepare(run.time_ns)
+            self._flight.prepare(run.time_ns)
             self._load_checkpoint()
             self._ground.lossless, self._gps.rcvtimeo = not run.speed, IDLE_MS
             log.info("joined a run", start=gpstime.iso(run.time_ns), speed=run.speed or "lockstep")

@@ -182,11 +182,23 @@ class ServiceSettings(Settings):
     max_updates: Annotated[int, Field(ge=4, le=MAX_UPDATES)] = 32
     """Measurement updates in one cycle: one for a fix, one for each range or sighting."""
     cpu_slowdown: Annotated[float, Field(gt=0, le=1e9)] = 1.0
-    """How many times slower the flight computer is than this one."""
+    """How many times slower the flight computer is than this one; or with `target`, than the estimate."""
+    target: Literal["cortex-m4", "cortex-m7"] | None = None
+    """Time each cycle on this processor's own instructions, in an emulator."""
+    clock_mhz: Annotated[float, Field(ge=0.01, le=1e4)] | None = None
+    """The target's clock."""
     shed_load: bool = True
     """Lower the gravity degree rather than miss deadlines."""
     checkpoint_period: Duration = 60.0
     """Simulated time between checkpoints; 0 writes none."""
+
+    @model_validator(mode="after")
+    def _has_a_clock(self) -> Self:
+        if bool(self.target) != bool(self.clock_mhz):
+            raise InputError(
+                'target and clock_mhz go together, as in target = "cortex-m7" and clock_mhz = 400'
+            )
+        return self
 
 
 class DataSheet(Settings):

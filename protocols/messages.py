@@ -181,6 +181,17 @@ class Innovation(Message):
     """Bit i is set if observation i of a `ranges` or `tracking` message was left out."""
 
 
+class TargetCost(Part):
+    """A cycle on `service.target`: its instructions, and the estimate of its time with a range."""
+
+    instructions: Count
+    usual_ns: Count
+    low_ns: Count
+    high_ns: Count
+    emulated: bool = True
+    """False if it is given the cost of the heaviest earlier cycle that did the same work."""
+
+
 class Health(Message):
     """One cycle's timing and work. Times are as measured, before `cpu_slowdown`."""
 
@@ -204,6 +215,7 @@ class Health(Message):
     """Deadlines missed since the last health message, skipped cycles included."""
     dropped: dict[Text, Count] = {}
     """Messages dropped since the last health message, by reason."""
+    target: TargetCost | None = None
 
 
 class Event(Message):

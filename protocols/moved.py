@@ -51,6 +51,8 @@ MOVED = {
     "sim.receiver.schedule:SETTLING_SIGMAS settling_s": "sim.scenario.experiments",
     "navsvc.power:FIRST_ADVANCE": "navsvc.energy",
     "sim.studies.search:START_PERIODS LADDER PATIENCE RESOLUTION MOST_ON": "sim.studies.timers",
+    "navsvc.power:SIGMAS MARGIN_NS LEAST_OFF_NS RETRY_NS": "navsvc.switching",
+    "navsvc.power:REPEAT_NS LEAST_ON_S LEAST_FIXES": "navsvc.switching",
     "sim.cli.processes:logger_address": "sim.ground.operator",
     "sim.cli.progress:ASK_EVERY_S FIRST_ANSWER_S GONE_S RESTART_S": "sim.ground.operator",
     "sim.formats.export:FORMATS export messages": "sim.ground.export",

@@ -116,6 +116,8 @@ def follow(guide, folder):
 @pytest.mark.skipif(os.name != "posix" or not shutil.which("bash"), reason="the guides need a POSIX shell")
 @pytest.mark.parametrize("guide", GUIDES, ids=name)
 def test_a_guide_runs_and_prints_what_it_says(guide, tmp_path):
+    if "service.target=" in guide.read_text(encoding="utf-8") and not shutil.which("arm-none-eabi-gcc"):
+        pytest.skip("needs arm-none-eabi-gcc")
     printed, output = follow(guide, tmp_path), ""
     assert printed
     for at, block in enumerate(blocks(guide)):

@@ -4,18 +4,12 @@
 #include <unistd.h>
 #include <zmq.h>
 
-#include "filter.h"
+#include "navigation.h"
 #include "wire.h"
 
 enum { SOLUTION, INNOVATION, HEALTH, ACK, STREAMS };
 static const char *const STREAM_NAMES[STREAMS] = {"solution", "innovation", "health", "ack"};
 
-enum {
-    MAX_WAITING = 256,  /* Fixes kept for the next cycle. */
-    FIXES_TO_START = 3, /* So many that agree start the filter, */
-    FIXES_TO_RESET = 30 /* and so many that agree, but not with the filter, replace it. */
-};
-static const int64_t MAX_AGE_NS = 600000000000, COAST_NS = 10000000000;
 static const int64_t LATEST_NS = 6307200000000000000; /* The schemas' limit on a time. */
 
 typedef struct {
@@ -27,9 +21,6 @@ typedef struct {
     int64_t sent[STREAMS], malformed, cycle_ns;
     Fix waiting[MAX_WAITING];
     int waiting_count;
-    Filter filter; /* At its newest fix, so that a late fix is as good as a prompt one. */
-    Filter ahead;  /* The same, predicted to the cycle. */
-    Filter rival;  /* Follows the fixes that `filter` does not take. */
 } Client;
 
 static void begin_report(Client *c, Message *m, int stream, int64_t time_ns) {
@@ -53,84 +44,41 @@ static void send_done(Client *c, int64_t time_ns) {
     post(&m, c->gps);
 }
 
-static void forget_orbit(Client *c) { c->filter.fixes = c->rival.fixes = 0; }
-
-/* Decide what to do with a fix, and do it. Returns the verdict. */
-static const char *judge(Client *c, const Fix *fix, Innovation *innovation, bool *used) {
-    bool started = c->filter.fixes > 0;
-    if (fix->time_ns > c->cycle_ns) return "future";
-    if (!in_orbit(fix)) return "not_in_orbit";
-    if (started && fix->time_ns == c->filter.time_ns) return "duplicate";
-    if (c->cycle_ns - fix->time_ns > MAX_AGE_NS || (started && fix->time_ns < c->filter.time_ns))
-        return "too_old";
-    if (started && filter_update(&c->filter, fix, innovation)) {
-        c->rival.fixes = 0;
-        *used = true;
-        return "accepted";
-    }
-    /* Either the fix is false or the filter is. Only more fixes can tell. */
-    Innovation unused;
-    if (!c->rival.fixes || (fix->time_ns > c->rival.time_ns && !filter_update(&c->rival, fix, &unused)))
-        filter_start(&c->rival, fix);
-    if (c->rival.fixes >= (started ? FIXES_TO_RESET : FIXES_TO_START)) {
-        c->filter = c->rival;
-        c->rival.fixes = 0;
-        *used = true;
-    }
-    return !started ? "starting" : *used ? "reset" : "gated";
-}
-
-static bool use_fix(Client *c, const Fix *fix) {
-    Innovation innovation = {.nis = -1};
-    bool used = false;
+static void send_verdict(Client *c, const Verdict *verdict) {
     Message m;
-    begin_report(c, &m, INNOVATION, fix->time_ns);
-    put_text(&m, "verdict", judge(c, fix, &innovation, &used));
-    put_number(&m, "age_s", (c->cycle_ns - fix->time_ns) * 1e-9);
-    if (innovation.nis >= 0) {
-        put_numbers(&m, "residuals", innovation.residuals, fix->size);
-        put_integer(&m, "dof", fix->size);
-        put_number(&m, "nis", innovation.nis);
-        put_number(&m, "test_ratio", innovation.test_ratio);
+    begin_report(c, &m, INNOVATION, verdict->time_ns);
+    put_text(&m, "verdict", verdict->name);
+    put_number(&m, "age_s", (c->cycle_ns - verdict->time_ns) * 1e-9);
+    if (verdict->dof) {
+        put_numbers(&m, "residuals", verdict->innovation.residuals, verdict->dof);
+        put_integer(&m, "dof", verdict->dof);
+        put_number(&m, "nis", verdict->innovation.nis);
+        put_number(&m, "test_ratio", verdict->innovation.test_ratio);
     }
     post(&m, c->ground);
-    return used;
 }
 
-static const char *mode(const Client *c) {
-    if (!c->filter.fixes) return "initialising";
-    if (c->rival.fixes >= FIXES_TO_START) return "degraded";
-    return c->cycle_ns - c->filter.time_ns > COAST_NS ? "coasting" : "tracking";
-}
-
-static void send_solution(Client *c, int64_t fix_sent_ns) {
-    double triangle[21], *next = triangle;
-    for (int i = 0; i < 6; i++)
-        for (int j = 0; j <= i; j++) *next++ = c->ahead.P[i][j];
+static void send_solution(Client *c, const Outcome *outcome) {
     Message m;
     begin_report(c, &m, SOLUTION, c->cycle_ns);
-    put_numbers(&m, "position_m", c->ahead.x, 3);
-    put_numbers(&m, "velocity_mps", c->ahead.x + 3, 3);
-    put_numbers(&m, "covariance", triangle, 21);
-    put_text(&m, "mode", mode(c));
-    if (fix_sent_ns) put_integer(&m, "fix_sent_ns", fix_sent_ns);
+    put_numbers(&m, "position_m", outcome->state, 3);
+    put_numbers(&m, "velocity_mps", outcome->state + 3, 3);
+    put_numbers(&m, "covariance", outcome->covariance, 21);
+    put_text(&m, "mode", outcome->mode);
+    if (outcome->fix_sent_ns) put_integer(&m, "fix_sent_ns", outcome->fix_sent_ns);
     post(&m, c->ground);
 }
 
 static void run_cycle(Client *c) {
-    int64_t began_ns = monotonic_ns(), fix_sent_ns = 0;
-    for (int i = 0; i < c->waiting_count; i++)
-        if (use_fix(c, &c->waiting[i])) {
-            c->ahead = c->filter;
-            fix_sent_ns = c->waiting[i].sent_ns;
-        }
-    if (c->filter.fixes) {
-        filter_predict(&c->ahead, c->cycle_ns);
-        send_solution(c, fix_sent_ns);
-    }
+    static Outcome outcome;
+    int64_t began_ns = monotonic_ns();
+    outcome.verdict_count = outcome.fix_sent_ns = 0;
+    navigation_cycle(c->cycle_ns, c->waiting, c->waiting_count, &outcome);
+    for (int i = 0; i < outcome.verdict_count; i++) send_verdict(c, &outcome.verdicts[i]);
+    if (outcome.solved) send_solution(c, &outcome);
     Message m;
     begin_report(c, &m, HEALTH, c->cycle_ns);
-    put_text(&m, "mode", mode(c));
+    put_text(&m, "mode", outcome.mode);
     put_integer(&m, "filter_ns", monotonic_ns() - began_ns);
     put_integer(&m, "messages", c->waiting_count);
     if (c->malformed) put_counts(&m, "dropped", (const char *[]){"malformed"}, &c->malformed, 1);
@@ -149,7 +97,7 @@ static bool on_welcome(Client *c, Map message) {
     if (!get_integer(message, "period_ns", &period_ns)) return false;
     if (strcmp(run_id, c->run_id) != 0) {
         strcpy(c->run_id, run_id);
-        forget_orbit(c);
+        navigation_start();
         c->cycle_ns = c->waiting_count = 0;
     }
     get_number(message, "speed", &speed);
@@ -195,7 +143,7 @@ static bool on_command(Client *c, Map message) {
     int64_t id;
     if (!get_integer(message, "id", &id)) return false;
     bool reset = field_is(message, "action", "reset");
-    if (reset) forget_orbit(c);
+    if (reset) navigation_start();
     Message m;
     begin_report(c, &m, ACK, c->cycle_ns);
     put_integer(&m, "id", id);

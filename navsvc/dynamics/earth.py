@@ -2,6 +2,9 @@
 
 import math
 
+from numba import types
+from numba.extending import overload
+
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.environment import ANGLE, MOON, POLAR, POLE_RATE, PRECESSION, RATES, SUN
 from navsvc.dynamics.vectors import Mat, Vec, cross, load, norm, plus, rotate, store, times, unrotate
@@ -40,9 +43,24 @@ def earth_in(row: Floats, seconds: float) -> Earth:
     return to_fixed, spin, rotate(to_fixed, sun), rotate(to_fixed, moon)
 
 
+def _earth_in_hour(table: Floats, hour: int, seconds: float) -> Earth:
+    """Of a table that was filled beforehand, or of the flight library's, which fills itself."""
+    raise NotImplementedError
+
+
+@overload(_earth_in_hour, jit_options={"_nrt": False})
+def _by_table(table, hour, seconds):  # type: ignore[no-untyped-def]
+    if isinstance(table, types.Record):
+        from navsvc.dynamics.series import fill_row
+
+        return lambda table, hour, seconds: earth_in(table.rows[fill_row(table, hour)], seconds)
+    return lambda table, hour, seconds: earth_in(table[hour % len(table)], seconds)
+
+
 @inner
 def earth_at(table: Floats, time_ns: int) -> Earth:
-    return earth_in(table[time_ns // HOUR % len(table)], time_ns % HOUR * 1e-9)
+    hour = time_ns // HOUR
+    return _earth_in_hour(table, hour, (time_ns - hour * HOUR) * 1e-9)
 
 
 @inner

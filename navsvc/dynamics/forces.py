@@ -5,9 +5,9 @@ import numpy as np
 from navsvc.dynamics import perturbations
 from navsvc.dynamics.earth import Earth, orbit_axes, to_fixed
 from navsvc.dynamics.field import GravityField, egm2008
-from navsvc.dynamics.gravity import GRAVITY, gravity, load_field
+from navsvc.dynamics.gravity import GRAVITY, load_field, main_gravity, other_gravity
 from navsvc.dynamics.perturbations import MOON_MU, SUN_MU, density, radiation, solid_tide, third_body
-from navsvc.dynamics.vectors import ZERO, Mat, Vec, cross, dot, norm, plus, times, unrotate
+from navsvc.dynamics.vectors import UNIT, ZERO, Mat, Vec, cross, dot, norm, plus, times, unrotate
 from navsvc.jit import Record, inner
 from navsvc.settings import ForceSettings, SpacecraftSettings
 
@@ -53,16 +53,24 @@ def frame_acceleration(spin: Vec, r: Vec, v: Vec) -> Vec:
 
 
 @inner
-def accelerations(
+def main_forces(forces: Record, earth: Earth, r: Vec, v: Vec) -> Vec:
+    """The point mass, J2 and the frame's own rotation. Like all here, it is in the model's frame."""
+    if forces.inertial:
+        return main_gravity(forces.gravity, earth[0][2], r)
+    return plus(main_gravity(forces.gravity, UNIT[2], r), 1.0, frame_acceleration(earth[1], r, v))
+
+
+@inner
+def small_forces(
     forces: Record, earth: Earth, r: Vec, v: Vec, drag_scale: float, push: Vec
 ) -> tuple[Vec, Vec, Vec, Mat]:
-    """The total, the unscaled drag and radiation pressure in it, and the orbit's axes, in the model's frame.
+    """All but `main_forces`, the unscaled drag and radiation pressure in that, and the orbit's axes.
 
     `push` is thrust and empirical acceleration: radial, along-track and cross-track.
     """
     rotation, spin, sun, moon = earth
     fixed_r, fixed_v = to_fixed(earth, r, v) if forces.inertial else (r, v)
-    total = gravity(forces.gravity, fixed_r)
+    total = other_gravity(forces.gravity, fixed_r)
     drag = light = ZERO
     for mu, body in ((SUN_MU, sun), (MOON_MU, moon)):
         if forces.sun_moon:
@@ -79,7 +87,6 @@ def accelerations(
         total, drag, axes = unrotate(rotation, total), unrotate(rotation, drag), orbit_axes(r, v)
         light = unrotate(rotation, light)
     else:
-        total = plus(total, 1.0, frame_acceleration(spin, r, v))
         axes = orbit_axes(r, plus(v, 1.0, cross(spin, r)))
     return plus(plus(total, drag_scale, drag), 1.0, unrotate(axes, push)), drag, light, axes
 
@@ -88,9 +95,9 @@ def accelerations(
 def acceleration(
     forces: Record, earth: Earth, r: Vec, v: Vec, drag_scale: float, push: Vec
 ) -> tuple[Vec, Vec, Mat]:
-    """`accelerations` without the radiation pressure."""
-    total, drag, _, axes = accelerations(forces, earth, r, v, drag_scale, push)
-    return total, drag, axes
+    """The whole acceleration, the unscaled drag in it, and the orbit's axes."""
+    small, drag, _, axes = small_forces(forces, earth, r, v, drag_scale, push)
+    return plus(small, 1.0, main_forces(forces, earth, r, v)), drag, axes
 
 
 @inner

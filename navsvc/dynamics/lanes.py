@@ -17,10 +17,13 @@ from navsvc.dynamics.arrays import Floats
 from navsvc.jit import BOUNDS_CHECK, inner
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _LanesType = type("Lanes", (types.Type,), {"__module__": __name__})
-_LANES = _LanesType("Lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_LANES = {types.float64: _LanesType("Lanes"), types.float32: _LanesType("SingleLanes")}
+_VECTORS = {
+    _LANES[types.float64]: ir.VectorType(ir.DoubleType(), WIDTH),
+    _LANES[types.float32]: ir.VectorType(ir.FloatType(), WIDTH),
+}
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTORS[kind]))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -28,39 +31,45 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     if BOUNDS_CHECK:
         for index in (first, builder.add(first, first.type(WIDTH - 1))):
             cgutils.do_boundscheck(context, builder, index, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [first]), _VECTOR.as_pointer())
+    vector = _VECTORS[_LANES[signature.args[0].dtype]]
+    return builder.bitcast(builder.gep(array.data, [first]), vector.as_pointer())
 
 
 def _load(_: Any, values: Any, at: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
+        return builder.load(_address(context, builder, signature, args), align=values.dtype.bitwidth // 8)
 
-    return _LANES(values, types.intp), emit
+    return _LANES[values.dtype](values, types.intp), emit
 
 
 def _store(_: Any, values: Any, at: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(context, builder, signature, args), align=values.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.void(values, types.intp, lanes), emit
 
 
-def _spread(_: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+def _emit_spread(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    first = builder.insert_element(_VECTORS[signature.return_type](None), args[-1], ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
-    return _LANES(types.float64), emit
+
+def _spread(_: Any, value: Any) -> Any:
+    return _LANES[types.float64](types.float64), _emit_spread
+
+
+def _spread_like(_: Any, values: Any, value: Any) -> Any:
+    return _LANES[values.dtype](values, values.dtype), _emit_spread
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return getattr(builder, instruction)(*args, flags=["contract"])
 
-    apply = intrinsic(lambda _, a, b: (_LANES(a, b), emit))
+    apply = intrinsic(lambda _, a, b: (a(a, b), emit))
     overload(operation, jit_options={"_nrt": False})(
-        lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None
+        lambda a, b: (lambda a, b: apply(a, b)) if a == b and a in _VECTORS else None
     )
 
 
@@ -69,6 +78,8 @@ load_lanes: Callable[[Any, int], Any] = intrinsic(_load)
 store_lanes: Callable[[Any, int, Any], None] = intrinsic(_store)
 spread: Callable[[float], Any] = intrinsic(_spread)
 """One value in every lane."""
+spread_like: Callable[[Any, float], Any] = intrinsic(_spread_like)
+"""The same, in the precision of an array."""
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")

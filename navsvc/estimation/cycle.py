@@ -271,10 +271,9 @@ def _solve(nav: Record, now_ns: int, caught_up: bool) -> int:
     return _mode(nav, now_ns, doubted) + HAS_SOLUTION
 
 
-@kernel
-def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
+@inner
+def run_cycle(nav: Record, now_ns: int, arrivals: int) -> int:
     """Run the cycle at `now_ns` on the first `arrivals` of the intake. Returns the mode."""
-    nav = memory[0]
     model = nav.model
     model.steps = model.updates = nav.report_count = nav.fix_sent_ns = nav.inflations = nav.losses = 0
     retire(nav, nav.needless_ns)
@@ -304,13 +303,12 @@ def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
     return result
 
 
-@kernel
-def forecast(memory: Record, restart: bool, to_ns: int, variance_m2: float) -> bool:
+@inner
+def look_ahead(nav: Record, restart: bool, to_ns: int, variance_m2: float) -> bool:
     """Carry `nav.forecast` towards a time with the cycle's spare steps, on long steps and J2 alone.
 
     True, and it stops there, when the trace of its position covariance passes `variance_m2`.
     """
-    nav = memory[0]
     model, ahead, p = nav.model, nav.forecast, nav.forecast.p
     if restart:
         copy(model, nav.work, ahead)
@@ -321,3 +319,14 @@ def forecast(memory: Record, restart: bool, to_ns: int, variance_m2: float) -> b
             break
     model.forces.gravity.degree, model.max_step_ns, nav.steps = degree, max_step_ns, model.steps
     return not (sane(ahead) and trace(p, R) <= variance_m2)
+
+
+@kernel
+def cycle(memory: Record, now_ns: int, arrivals: int) -> int:
+    result: int = run_cycle(memory[0], now_ns, arrivals)
+    return result
+
+
+@kernel
+def forecast(memory: Record, restart: bool, to_ns: int, variance_m2: float) -> bool:
+    return look_ahead(memory[0], restart, to_ns, variance_m2)

@@ -16,7 +16,6 @@ from navsvc.estimation.records import (
     FIX,
     FUTURE,
     MARK,
-    MAX_SLOTS,
     NOT_IN_ORBIT,
     OBSERVATION,
     ORBIT,
@@ -79,7 +78,7 @@ def _insert(nav: Record, position: int) -> Record:
 def mark(nav: Record) -> None:
     """Keep `work` as a place to go back to, if the last one is old or there is none."""
     recent = nav.cursor > 0 and nav.work.time_ns - slot_at(nav, nav.cursor - 1).after.time_ns < MARK_PERIOD_NS
-    if not recent and nav.count < MAX_SLOTS:
+    if not recent and nav.count < len(nav.order):
         slot = _insert(nav, nav.cursor)
         slot.measurement.kind, slot.measurement.time_ns = MARK, nav.work.time_ns
         copy(nav.model, nav.work, slot.after)
@@ -89,9 +88,7 @@ def mark(nav: Record) -> None:
 @inner
 def retire(nav: Record, before_ns: int) -> None:
     """Free what no measurement can now go back to, and keep room for a cycle's arrivals."""
-    while nav.cursor > 1 and (
-        slot_at(nav, 1).measurement.time_ns < before_ns or nav.count > MAX_SLOTS - 2 * nav.max_updates - 2
-    ):
+    while nav.cursor > 1 and (slot_at(nav, 1).measurement.time_ns < before_ns or nav.count > nav.most_kept):
         remove(nav, 0)
 
 
@@ -123,6 +120,8 @@ def admit(nav: Record, new: Record, now_ns: int) -> int:
         return NOT_IN_ORBIT
     if new.time_ns > now_ns + nav.max_lead_ns:
         return FUTURE
+    if nav.count == len(nav.order) and nav.cursor > 1:  # only the flight library's history is so short
+        remove(nav, 0)
     if new.time_ns < now_ns - nav.max_age_ns or (nav.started and new.time_ns < slot_at(nav, 0).after.time_ns):
         return TOO_OLD
     position = nav.count
@@ -134,7 +133,7 @@ def admit(nav: Record, new: Record, now_ns: int) -> int:
             break
         if _same_source(slot.measurement, new) and (slot.pending or slot.fused):
             return DUPLICATE
-    if nav.count - nav.cursor >= 2 * nav.max_updates or nav.count == MAX_SLOTS:
+    if nav.count - nav.cursor >= 2 * nav.max_updates or nav.count == len(nav.order):
         return OVERLOAD
     if new.kind == FIX and new.fix_size == ORBIT and new.velocity_latency_s > 0:
         remove_velocity_latency(nav.model, new)

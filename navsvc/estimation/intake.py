@@ -40,6 +40,11 @@ class Intake:
         share = either(settings.correlated_fraction, sheet.correlated_fraction)
         self._point_growth = math.sqrt(1 + share * settings.reset_after * sheet.rate_hz)
 
+    @property
+    def usual_sigmas(self) -> tuple[float, float]:
+        """Of position and velocity, for a fix that reports none."""
+        return self._sigma_m[0], self._sigma_mps[0]
+
     def _write(self, at: int, *head: float) -> None:
         _pack_head(self._bytes, at * MEASUREMENT.itemsize, *head)
 

@@ -157,7 +157,7 @@ def predict(model: Record, estimate: Record, span_ns: int, thrust: Vec, thrust_n
     for i in range(ORBIT):
         deviation[i] = x[i] - estimate.nominal[i]
     # 1. The orbit
-    orbit = estimate.nominal if model.linearised else x
+    orbit = estimate.nominal[:ORBIT] if model.linearised else x[:ORBIT]
     rk4(model.forces, model.table, model.step, orbit, estimate.time_ns, span_ns, drag_scale, push)
     for i in range(ORBIT):
         propagated = 0.0

@@ -157,7 +157,7 @@ def _channel(model: Record, estimate: Record, row: Floats) -> int:
 @inner
 def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Floats) -> float:
     """Measured minus predicted for one observation, leaving its partials in `model.h`."""
-    orbit = estimate.nominal if model.linearised else estimate.x
+    orbit = estimate.nominal[:ORBIT] if model.linearised else estimate.x[:ORBIT]
     r, v = fixed_state(model, earth, orbit)
     if kind == RANGES:
         clock = model.clock_at

@@ -125,7 +125,7 @@ NAVIGATOR = record(
     ("reports", REPORT, MAX_MESSAGES + MAX_SLOTS),
     ints="steps updates backlog report_count fix_sent_ns inflations losses "  # results of the last cycle
     "max_steps max_updates max_age_ns max_lead_ns max_gap_ns reset_after_ns coast_after_ns "
-    "count cursor needless_ns "  # of the history
+    "count cursor needless_ns most_kept "  # of the history
     "support refusals doubt_since_ns "  # measurements in the estimate; refusals in a row, and since when
     "used_ns heard_ns settling",  # the last cycles to fuse and to judge one; fixes until it is tracking again
     floats="known_noise_ratio",

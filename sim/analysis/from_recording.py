@@ -10,7 +10,7 @@ import msgpack
 
 from navsvc.layout import packer
 from protocols.errors import InputError
-from protocols.messages import VERDICTS, Ack, Event, ReceiverState
+from protocols.messages import VERDICTS, Ack, Event, ReceiverState, TargetCost
 from sim.analysis.run_data import LATENCY, SOURCES, TIMED, Collector, RunData
 from sim.analysis.summary import read_summary
 from sim.folders import RECORDING
@@ -79,6 +79,8 @@ def _gather(collector: Collector, entry: recording.Entry, clocks: _Shared) -> No
         times = get("jitter_ns", 0), get("read_ns", 0), get("filter_ns", 0), get("publish_ns", 0)
         work = get("messages", 0), get("updates", 0), get("backlog", 0), get("gravity_degree", 0)
         collector.health(time_ns, times, get("steps", 0), get("misses", 0), work, fields["mode"])
+        if get("target"):
+            collector.target(time_ns, **vars(TargetCost(**fields["target"])))
         if get("dropped"):
             collector.dropped.update(fields["dropped"])
     elif kind == "innovation":

@@ -8,7 +8,7 @@ import struct
 from array import array
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,15 @@ INNOVATION = np.dtype(
 )
 TIMED = np.dtype([("time_ns", "i8"), ("value", "f8")])
 LATENCY = np.dtype([("time_ns", "i8"), ("value", "f4"), ("to_solution", "f4")])
-_HEALTH, _INNOVATION = packer(HEALTH), packer(INNOVATION)
+TARGET = np.dtype(
+    [
+        ("time_ns", "i8"),
+        ("instructions", "f8"),
+        *((f"{name}_us", "f4") for name in ("usual", "low", "high")),
+        ("emulated", "?"),
+    ]
+)
+_HEALTH, _INNOVATION, _TARGET = packer(HEALTH), packer(INNOVATION), packer(TARGET)
 _NANS = (float("nan"),) * 6
 _MODE_INDEX: dict[str, int] = {mode: at for at, mode in enumerate(MODES)}
 
@@ -83,6 +91,8 @@ class RunData:
     """False if no run took the times in `health`, as in a replay with other settings."""
     full_summary: dict[str, Any] | None = None
     """Of a thinned run: the summary that was made from every cycle."""
+    target: Table = field(default_factory=lambda: np.zeros(0, TARGET))
+    """Each cycle's cost on `service.target`."""
 
     def lost(self, topic: str) -> int:
         return max(self.sent[topic] - self.recorded[topic], 0)
@@ -135,7 +145,7 @@ class Collector:
         self.events: list[Event] = []
         self.acks: list[Ack] = []
         self.dropped: Counter[str] = Counter()
-        self.latency, self.serial = bytearray(), bytearray()
+        self.latency, self.serial, self._target = bytearray(), bytearray(), bytearray()
         self._solutions, self._health, self._innovations = bytearray(), bytearray(), bytearray()
         self._truth_times_ns, self._truths = array("q"), array("d")
         self._true_states, self._digest = true_states, hashlib.sha256()
@@ -165,6 +175,13 @@ class Collector:
             self.health(
                 time_ns, times, min(steps, 2**31), min(misses, 2**31), tuple(min(n, 255) for n in work), mode
             )
+
+    def target(
+        self, time_ns: int, instructions: int, usual_ns: int, low_ns: int, high_ns: int, emulated: bool = True
+    ) -> None:
+        self._target += _TARGET.pack(
+            time_ns, instructions, usual_ns / 1e3, low_ns / 1e3, high_ns / 1e3, emulated
+        )
 
     def innovation(
         self,
@@ -250,4 +267,5 @@ class Collector:
             Counter(),
             self._digest.hexdigest(),
             first_measurement_ns=None if first_ns >= LATEST_NS else max(first_ns, start_ns),
+            target=_in_order(self._target, TARGET),
         )

@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats, Times
-from navsvc.load import SHED_ABOVE, filter_cost_us
-from navsvc.settings import MAX_DEGREE
 from sim.analysis.coverage import between
 from sim.analysis.run_data import BLOCK, SOURCES, RunData
 from sim.analysis.scoring import Table, known
@@ -25,32 +23,50 @@ def since(table: Table, time_ns: int) -> Table:
     return table[np.searchsorted(table["time_ns"], time_ns) :] if time_ns else table
 
 
+def _measured_us(health: Table) -> Floats:
+    total: Floats = health["read_ns"] + health["filter_ns"] + health["publish_ns"].astype(np.float64)
+    return total / 1e3
+
+
 def compute_us(data: RunData, health: Table) -> Floats:
     """Each cycle's compute time on the flight computer."""
-    total: Floats = health["read_ns"] + health["filter_ns"] + health["publish_ns"].astype(np.float64)
-    return total * data.scenario.service.cpu_slowdown / 1e3
+    if len(data.target):
+        at = np.minimum(np.searchsorted(data.target["time_ns"], health["time_ns"]), len(data.target) - 1)
+        return np.asarray(data.target["usual_us"][at], np.float64)
+    return _measured_us(health) * data.scenario.service.cpu_slowdown
 
 
 def _processor(data: RunData, health: Table, compute: Floats) -> dict[str, Any] | None:
-    """Headroom at the 99th percentile, and the highest degree at which that would stay clear of shedding."""
     if not compute.any() or data.scenario.navigation:
         return None
-    slowdown, period_us = data.scenario.service.cpu_slowdown, data.scenario.filter.period_ns / 1e3
-    stride = max(len(health) // 100_000, 1)
-    sample, spent = health[::stride], compute[::stride]
-    steps, updates = np.maximum(sample["steps"], 1), sample["updates"]
-    filtering = sample["filter_ns"] * slowdown / 1e3
-    scale = filtering / filter_cost_us(sample["gravity_degree"].astype(float), steps, updates)
-    low, high = -1, MAX_DEGREE + 1
-    while high - low > 1:
-        degree = (low + high) // 2
-        expected = np.percentile(spent - filtering + scale * filter_cost_us(degree, steps, updates), 99)
-        low, high = (degree, high) if expected <= SHED_ABOVE * period_us else (low, degree)
     return {
-        "cpu_slowdown": slowdown,
-        "headroom": 1 - np.percentile(compute, 99) / period_us,
-        "highest_degree_that_fits": low if low >= 0 else None,
+        "cpu_slowdown": data.scenario.service.cpu_slowdown,
+        "headroom": 1 - np.percentile(compute, 99) / (data.scenario.filter.period_ns / 1e3),
         "lowest_degree_used": health["gravity_degree"].min(),
+    }
+
+
+def _target(data: RunData, health: Table, after_ns: int) -> dict[str, Any] | None:
+    costs, service, period_us = (
+        since(data.target, after_ns),
+        data.scenario.service,
+        data.scenario.filter.period_ns / 1e3,
+    )
+    if not len(costs):
+        return None
+    shed = health["gravity_degree"].min() < data.health["gravity_degree"].max()
+    return {
+        "name": service.target,
+        "clock_mhz": service.clock_mhz,
+        "instructions": {key: round(value) for key, value in (_spread(costs["instructions"]) or {}).items()},
+        **{
+            f"{name}_us": _spread(costs[f"{key}_us"])
+            for name, key in (("time", "usual"), ("low", "low"), ("high", "high"))
+        },
+        "cycles_emulated": costs["emulated"].sum(),
+        "margin": 1 - costs["usual_us"].max() / period_us,
+        "least_margin": 1 - costs["high_us"].max() / period_us,
+        "fits": bool(costs["usual_us"].max() <= period_us and not shed),
     }
 
 
@@ -116,8 +132,8 @@ def _latencies_us(data: RunData, measured: Table, cycles_ns: Times, ages_s: Floa
     )
     leaving_us = 0.0 if scenario.log else 1e6 * scenario.receiver.latency
     extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / data.speed if data.speed else 1)
-    if (slowdown := scenario.service.cpu_slowdown) != 1:
-        extra_us += compute * (1 - 1 / slowdown)
+    if scenario.service.cpu_slowdown != 1 or len(data.target):
+        extra_us += compute - _at(health["time_ns"], _measured_us(health), times_ns)
     to_logger, to_solution = (
         np.maximum(measured[key] + extra_us, 0) + older_us for key in ("value", "to_solution")
     )
@@ -151,4 +167,5 @@ def timing(data: RunData, after_ns: int) -> dict[str, Any]:
             key: health[key].max() for key in ("messages", "steps", "updates", "backlog") if len(health)
         },
         "processor": _processor(data, health, compute),
+        "target": _target(data, health, after_ns),
     }

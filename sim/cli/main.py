@@ -18,6 +18,7 @@ JOBS = {
     "Size the power": ("plan", "sweep"),
     "Study a flight log or a finished run": ("filter", "report", "smooth", "replay", "export", "thin"),
     "Rehearse with hardware, one process at a time": ("gps", "ground", "keys"),
+    "Fly what you rehearsed": ("build",),
     "Check navsim itself": ("reproduce",),
 }
 

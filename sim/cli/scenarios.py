@@ -1,4 +1,4 @@
-"""Commands about scenarios: init, scenarios and check."""
+"""Commands about scenarios: init, scenarios, check and build."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,7 +7,7 @@ import typer
 
 from protocols.errors import InputError
 from sim.cli import common
-from sim.cli.common import AsJson, Force, ScenarioName, Sets
+from sim.cli.common import AsJson, Force, Out, ScenarioName, Sets
 
 app = typer.Typer()
 
@@ -87,3 +87,30 @@ def check(
         common.print_json({"valid": True, "scenario": to_values(loaded)})
     else:
         print(f"{scenario} is valid{about}")
+
+
+@app.command()
+def build(
+    scenario: ScenarioName = "cubesat",
+    target: Annotated[
+        str, typer.Option(metavar="NAME", help="host, cortex-m4, cortex-m7 or aarch64.")
+    ] = "host",
+    out: Out = None,
+    sets: Sets = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write the scenario's filter as a static C library for a flight processor."""
+    common.start()
+    from sim.folders import default_folder
+    from sim.harness.build import build
+
+    loaded = common.scenario_from(scenario, sets)
+    about = build(loaded, target, folder := out or default_folder("library"), force)
+    sizes = ", ".join(
+        f"{about[f'{key.lower()}_bytes']:,} bytes of {key}" for key in ("flash", "RAM", "stack")
+    )
+    common.print_json(about) if as_json else print(f"A library for {target}: {sizes}")
+    if loaded.stations:
+        common.note("The library takes fixes only, so the scenario's ground stations are left out")
+    common.note(f"Results are in {folder}")

@@ -10,6 +10,7 @@ from rich.text import Text
 
 from protocols.settings import format_duration
 from sim.analysis.budget import finding, look_up, outcome
+from sim.analysis.fitting import target_rows
 from sim.words import listed, number, printable, scored
 
 Summary = dict[str, Any]
@@ -96,6 +97,7 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         ("serial_delay_s", "Serial delay", "s"),
     ):
         unpaced = unit == "us" and timing.get("speed") != 1 and "log" not in summary
+        unpaced &= key != "compute_us" or "target" not in timing
         for name, text in _beside_settled(summary, label, f"timing.{key}", partial(_in_unit, unit)):
             yield name, text + " (a flight figure only at --speed 1)" * (unpaced and bool(name))
     if (
@@ -105,14 +107,11 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         and "replay" not in summary
     ):
         yield "Latency", "unknown: no fix was stamped on the logger's clock"
-    if (processor := timing.get("processor")) and processor["cpu_slowdown"] != 1:
-        degree = processor.get("highest_degree_that_fits")
-        fits = "no gravity degree would fit" if degree is None else f"gravity to degree {degree} would fit"
-        yield (
-            "Processor",
-            f"{processor['cpu_slowdown']:g} times slower: {processor['headroom']:.0%} headroom, "
-            f"{fits}; the lowest used was {processor['lowest_degree_used']}",
-        )
+    if target := timing.get("target"):
+        yield from target_rows(target)
+    elif (processor := timing.get("processor")) and processor["cpu_slowdown"] != 1:
+        slower = f"{processor['cpu_slowdown']:g} times slower: {processor['headroom']:.0%} headroom"
+        yield "Processor", f"{slower}; the lowest gravity degree used was {processor['lowest_degree_used']}"
     if messages := summary.get("messages"):
         yield "Messages", _counts({key: messages[key] for key in ("sent", "recorded", "lost")})
     if "dropped" in summary:

@@ -146,7 +146,8 @@ class Logger:
         if isinstance(health := latest.get("health"), Health):
             slowdown = scenario.service.cpu_slowdown if scenario else 1.0
             status.mode = health.mode
-            status.compute_us = slowdown * (health.read_ns + health.filter_ns + health.publish_ns) / 1e3
+            here_ns = health.read_ns + health.filter_ns + health.publish_ns
+            status.compute_us = (health.target.usual_ns if health.target else slowdown * here_ns) / 1e3
         return status
 
     def close(self, now_ns: int) -> None:

@@ -134,6 +134,8 @@ class Collected:
                 collector.acks.append(notice)
         work = flight.messages_read, navigator.updates, flight.backlog, degree
         collector.health(time_ns, times, navigator.steps, flight.misses, work, navigator.mode)
+        if flight.target_cost:
+            collector.target(time_ns, **vars(flight.target_cost))
         flight.misses = 0
         if flight.dropped:
             collector.dropped.update(flight.dropped)

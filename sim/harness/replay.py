@@ -90,7 +90,7 @@ def fly_again(folder: Path, scenario: Scenario, retuned: bool) -> Iterator[Fligh
     to another filter, so one flight runs right through at its full degree.
     """
     announce_compiling()
-    config, flight = scenario.flight_config().replace(service={"shed_load": False}), None
+    config, flight = scenario.flight_config().replace(service={"shed_load": False, "target": None}), None
     for cycle in recorded_cycles(folder):
         if flight is None or (cycle.restarted and not retuned):
             warm_up(config, cycle.time_ns)
@@ -148,7 +148,9 @@ def replay(folder: Path, overrides: Overrides = ()) -> Summary:
     )
     # A replay has no links or deadlines of its own, so what they did is carried over.
     carried = ["serial_delay_s", "sent", "recorded", "speed", "first_measurement_ns"]
-    kept = {name: getattr(original, name) for name in carried + ["health", "latency_us"] * (not retuned)}
+    kept = {
+        name: getattr(original, name) for name in carried + ["health", "latency_us", "target"] * (not retuned)
+    }
     before = original.solutions["time_ns"].copy(), original.solutions["state"][:, POSITION].copy()
     del original
     sink = Collected(recorded_truth(folder))

@@ -73,6 +73,10 @@ def conclude(
     """Summarise the recording in a folder, then thin it if the scenario says so."""
     data = load_run(folder, ledgers)
     summary, scenario = summarise(data, wall_s), data.scenario
+    if target := summary["timing"].get("target"):
+        from sim.harness.sizing import sizing
+
+        target |= sizing(data, target)
     if about:
         warnings = [*about.get("warnings", ()), *summary.get("warnings", ())]
         summary |= about | ({"warnings": warnings} if warnings else {})

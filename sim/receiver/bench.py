@@ -81,6 +81,10 @@ def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
     ):
         raise InputError(f"the run has over {MAX_CYCLES:,} cycles or fixes: lower duration or rate_hz")
     gravity_field(scenario.filter)
+    if scenario.service.target:
+        from navsvc.target.emulator import check_tools
+
+        check_tools()
     orbit, start_ns, end_ns = truth or true_orbit(scenario)
     if scenario.receiver.almanac:
         Receiver(scenario.receiver, orbit, start_ns, 0)

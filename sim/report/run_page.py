@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from protocols import gpstime
+from sim.analysis.fitting import target_rows
 from sim.analysis.scoring import STATISTICS
 from sim.analysis.summary import Summary
 from sim.report import page, run_plots, verdict
@@ -168,7 +169,11 @@ def _timing(run: Digest) -> Html:
     scaled = f", times {slowdown:g} for the flight processor, in the latencies too" * (slowdown != 1)
     basis = f"Compute time is that of the machine that ran the simulation{scaled}." * ("compute_us" in timing)
     table = page.table(["", "Median", "99th percentile", "Largest"], rows)
-    return join(note(missed, basis), timing_plots([run]), table)
+    answer = Html()
+    if target := timing.get("target"):
+        basis = "Compute time is an estimate from the target's instructions; no board was measured."
+        answer = page.table(["On the flight processor", ""], target_rows(target), "ll")
+    return join(answer, note(missed, basis), timing_plots([run]), table)
 
 
 def _outages(run: Digest) -> Html:

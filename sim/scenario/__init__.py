@@ -107,6 +107,11 @@ class Scenario(Settings):
             raise InputError(f"[{table}] replaces the emulator, so {unused[0]} cannot apply: remove one")
         if self.navigation and self.navigation.endpoint and any(f.process == "nav" for f in self.faults):
             raise InputError("only a launched navigation can be stalled or killed: give navigation.command")
+        if self.service.target and (self.stations or self.navigation or self.receiver.output != "fixes"):
+            raise InputError(
+                "service.target times the flight library, which takes fixes only: remove it, or remove "
+                "[[stations]], [navigation] and receiver.output"
+            )
         if self.receiver.latency > self.filter.max_age:
             raise InputError(
                 "receiver.latency is over filter.max_age, so every fix would be too old: raise that"

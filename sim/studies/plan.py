@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from navsvc.power import SIGMAS as CLOSED_LOOP_SIGMAS
+from navsvc.switching import SIGMAS as CLOSED_LOOP_SIGMAS
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
 from sim.analysis import budget

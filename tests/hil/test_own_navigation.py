@@ -18,10 +18,14 @@ def has(package):
     return subprocess.run(["pkg-config", "--exists", package]).returncode == 0
 
 
+def can_build_clients():
+    tools = all(map(shutil.which, ("make", "cc", "pkg-config")))
+    return tools and has("libzmq") and (has("msgpack") or has("msgpack-c"))
+
+
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):
-    tools = all(map(shutil.which, ("make", "cc", "pkg-config")))
-    if not (tools and has("libzmq") and (has("msgpack") or has("msgpack-c"))):
+    if not can_build_clients():
         pytest.skip("needs make, a C compiler, pkg-config, libzmq and msgpack-c")
     folder = shutil.copytree(
         EXAMPLE, tmp_path_factory.mktemp("c") / "example", ignore=shutil.ignore_patterns("client", "runs")

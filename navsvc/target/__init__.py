@@ -1,0 +1,1 @@
+"""Timing the flight library on its target's own instructions, in a processor emulator."""

@@ -1,0 +1,53 @@
+"""Whether the filter fits its target, in the words that the table and the report share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from sim.words import amount, number, percent
+
+
+def _ms(time_us: float) -> str:
+    return number(time_us / 1e3)
+
+
+def _errors(errors_m: dict[str, float] | None) -> str:
+    return (
+        f"{amount(errors_m['rms'], 'm')} RMS and {amount(errors_m['max'], 'm')} at most"
+        if errors_m
+        else "unknown"
+    )
+
+
+def target_rows(target: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Of a summary's `timing.target`."""
+    name, counts = f"{target['name']} at {target['clock_mhz']:g} MHz", target["instructions"]
+    low, usual, high = (_ms(target[f"{key}_us"]["max"]) for key in ("low", "time", "high"))
+    margin, least = percent(target["margin"]), percent(target["least_margin"])
+    margins = f"{margin} of the period to spare, or {least} at the slow end"
+    sure = "fits" if target["least_margin"] >= 0 else "probably fits"
+    yield (
+        "Target",
+        f"{name}: {sure}, with {margins}" if target["fits"] else f"{name}: DOES NOT FIT as it is set",
+    )
+    yield "Instructions", ", ".join(f"{key} {count:,}" for key, count in counts.items())
+    yield "Longest cycle", f"an estimated {usual} ms, from {low} to {high}"
+    if worst := target.get("worst_allowed"):
+        times = f"{_ms(worst['time_us'])} ms, or {_ms(worst['high_us'])} at the slow end"
+        yield (
+            "Worst allowed",
+            f"{worst['instructions']:,} instructions, {times}, by service.max_steps and max_updates",
+        )
+        yield (
+            "Memory",
+            ", ".join(
+                f"{target[f'{key.lower()}_bytes']:,} bytes of {key}" for key in ("RAM", "stack", "flash")
+            ),
+        )
+    if target.get("alternatives") == []:
+        yield "Would fit", "no degree or rate: raise service.clock_mhz, or lower receiver.rate_hz"
+    for one in target.get("alternatives", ()):
+        option = f"degree {one['gravity_degree']} at {one['rate_hz']:g} Hz"
+        errors = _errors(one["position_error_m"])
+        yield "Would fit", f"{option}, with {percent(one['margin'])} to spare: error {errors}"
+    if target.get("unlimited_error_m"):
+        yield "If it did fit", f"error {_errors(target['unlimited_error_m'])}"

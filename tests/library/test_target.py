@@ -1,0 +1,94 @@
+"""Timing a run on a flight processor's instructions."""
+
+import numpy as np
+import pytest
+from helpers import bench, navsim, score, sets, summary_of
+from library.replaying import needs
+
+from navsvc.target.timer import TargetTimer
+from protocols.messages import Fix
+
+unicorn = pytest.importorskip("unicorn")
+pytestmark = needs("arm-none-eabi-gcc")
+M7 = {"service__target": "cortex-m7", "service__clock_mhz": 400}
+
+
+def tracking(target):
+    """A timer, and what gives the instruction mix of its next cycle with a fix."""
+    made = bench("cubesat", duration="1h", **M7 | {"service__target": target})
+    timer, times_ns = TargetTimer(made.scenario.flight_config(), made.start_ns), iter(made.cycles[100:])
+
+    def cycle():
+        state = made.truth.states(np.array([time_ns := next(times_ns)]))[0].tolist()
+        timer.give(Fix(time_ns=time_ns, position_m=state[:3], velocity_mps=state[3:]), time_ns)
+        return timer.mix(time_ns, 70)
+
+    for _ in range(5):
+        cycle()
+    return timer, cycle
+
+
+@pytest.mark.parametrize(("target", "most"), [("cortex-m7", 300_000), ("cortex-m4", 2_500_000)])
+def test_a_cycle_with_a_fix_at_degree_70_is_within_its_instructions(target, most):
+    timer, cycle = tracking(target)
+    assert 2 * 2485 < cycle().sum() <= most  # it has so many pairs of coefficients to read
+    there, here = timer.processor.memory()["nav"]["solution"][0], timer.library.memory["nav"]["solution"][0]
+    np.testing.assert_allclose(there[:6], here[:6], rtol=0, atol=1e-6)
+
+
+def test_counting_by_blocks_gives_what_counting_each_instruction_does():
+    (timer, cycle), each = tracking("cortex-m7"), []
+    timer.processor.machine.hook_add(unicorn.UC_HOOK_CODE, lambda *_: each.append(1))
+    timer.processor.machine.ctl_flush_tb()
+    by_blocks = cycle().sum()
+    assert len(each) <= by_blocks <= 1.02 * len(each)  # that hook is not called for a false condition
+
+
+def test_a_run_is_timed_alike_in_three_processes_and_in_one_and_its_report_answers(tmp_path):
+    words = "run", "cubesat", "--duration", "12min", *sets(**M7)
+    timing = summary_of(*words, "--report", "--out", tmp_path)["timing"]
+    target, again = timing["target"], score("cubesat", duration="12min", **M7)["timing"]
+    assert target["instructions"] == again["target"]["instructions"]
+    assert timing["compute_us"] == pytest.approx(target["time_us"])
+    assert target["low_us"]["max"] < target["time_us"]["max"] < target["high_us"]["max"]
+    assert target["fits"]
+    assert target["instructions"]["max"] < target["worst_allowed"]["instructions"]
+    assert "cortex-m7 at 400 MHz: fits" in (tmp_path / "report.html").read_text()
+
+
+def test_the_worst_cycle_allowed_is_a_bound_and_a_close_one(tmp_path):
+    stall = '[{kind="stall",process="nav",at=200,duration=900}]'
+    settings = sets(**M7, faults=stall, schedule__off=0, budget__unscored_allowance="1h")
+    target = summary_of("run", "cubesat", "--duration", "20min", "--in-process", *settings, "--out", tmp_path)
+    seen, allowed = (target := target["timing"]["target"])["instructions"]["max"], target["worst_allowed"]
+    assert 0.5 * allowed["instructions"] < seen <= allowed["instructions"]
+
+
+def test_a_slow_processor_sheds_and_is_told_what_would_fit_and_that_does(tmp_path):
+    slow = M7 | {"service__clock_mhz": 0.4}
+    summary = summary_of(
+        "run", "cubesat", "--duration", "9min", "--in-process", *sets(**slow), "--out", tmp_path
+    )
+    target = summary["timing"]["target"]
+    assert not target["fits"]
+    assert summary["timing"]["deadline_misses"] > 0
+    assert summary["timing"]["processor"]["lowest_degree_used"] < 70
+    assert target["alternatives"]
+    for option in target["alternatives"]:
+        changes = {f"filter__{key}": option[key] for key in ("gravity_degree", "rate_hz")}
+        assert score("cubesat", duration="9min", **slow, **changes)["timing"]["target"]["fits"]
+
+
+def test_a_calibration_scales_the_time_and_not_the_instructions():
+    plain, slower = (
+        score("cubesat", duration=200, **M7, service__cpu_slowdown=factor)["timing"]["target"]
+        for factor in (1, 2)
+    )
+    assert slower["instructions"] == plain["instructions"]
+    assert slower["time_us"]["p50"] == pytest.approx(2 * plain["time_us"]["p50"], rel=1e-4)
+
+
+def test_a_target_needs_its_clock(tmp_path):
+    assert (
+        "clock_mhz" in navsim("run", *sets(service__target="cortex-m7"), "--out", tmp_path, status=2).stderr
+    )
