@@ -29,6 +29,7 @@ void navigation_cycle(int64_t now_ns, const Fix *fixes, int count, Outcome *outc
     navsvc_verdict given;
     for (int i = 0; i < count; i++) {
         int result = submit(&fixes[i]);
+        /* When it is full, the fix that it dropped may be an older one. */
         int why = result == NAVSVC_FULL ? NAVSVC_VERDICT_OVERLOAD : NAVSVC_VERDICT_NOT_IN_ORBIT;
         if (result != NAVSVC_OK)
             outcome->verdicts[outcome->verdict_count++] = (Verdict){.time_ns = fixes[i].time_ns, VERDICTS[why]};

@@ -82,11 +82,30 @@ def _set_earth(own: Record, given: Record) -> int:
 
 
 @inner
-def _arrive(own: Record, kind: int, time_ns: int, size: int) -> Record:
-    new = own.nav.intake[own.arrivals]
+def _arrive(own: Record, place: int, kind: int, time_ns: int, size: int) -> Record:
+    new = own.nav.intake[place]
     new.kind, new.time_ns, new.fix_size, new.velocity_latency_s = kind, time_ns, size, 0.0
-    own.arrivals += 1
+    own.arrivals = max(own.arrivals, place + 1)
     return new
+
+
+@inner
+def _place_for(own: Record, time_ns: int) -> int:
+    """Where a fix goes: in a free place, or else over a repeated fix or an older one. -1 if nowhere."""
+    place, least_ns, repeats = -1, time_ns, False
+    for at in range(own.arrivals):
+        waiting = own.nav.intake[at]
+        if waiting.kind == FIX:
+            repeats = repeats or waiting.time_ns == time_ns
+            worth_ns = -1 if own.repeats[at] else waiting.time_ns
+            if worth_ns < least_ns:
+                place, least_ns = at, worth_ns
+    if own.arrivals < len(own.repeats):
+        place = own.arrivals
+    elif repeats or place < 0:
+        return -1
+    own.repeats[place] = repeats
+    return place
 
 
 @inner
@@ -101,10 +120,11 @@ def _submit_fix(own: Record, fix: Record) -> int:
         sound = sound and 0 <= fix.velocity_latency_s <= 10
     if not sound:
         return BAD_ARGUMENT
-    if own.arrivals == len(own.nav.intake):
+    full, place = own.arrivals == len(own.repeats), _place_for(own, fix.time_ns)
+    if place < 0:
         return FULL
     moving = fix.has_velocity != 0 and own.use_velocity
-    new = _arrive(own, FIX, fix.time_ns, ORBIT if moving else 3)
+    new = _arrive(own, place, FIX, fix.time_ns, ORBIT if moving else 3)
     store(new.fix, R, load(fix.position_m, 0))
     store(new.fix, V, load(fix.velocity_mps, 0) if moving else ZERO)
     new.velocity_latency_s = fix.velocity_latency_s if moving else 0.0
@@ -115,7 +135,7 @@ def _submit_fix(own: Record, fix: Record) -> int:
             max(reported, least) if reported and not own.sigma_is_set[i // 3] else own.sigmas[i // 3]
         )
     own.measured_ns = max(own.measured_ns, fix.time_ns)
-    return OK
+    return FULL if full else OK
 
 
 @inner
@@ -191,7 +211,7 @@ def _upload_state(own: Record, state: Record, now_ns: int) -> int:
         return REFUSED
     if own.arrivals == len(own.nav.intake):
         return FULL
-    new = _arrive(own, UPLOAD, state.time_ns, ORBIT)
+    new = _arrive(own, own.arrivals, UPLOAD, state.time_ns, ORBIT)
     store(new.fix, R, r)
     store(new.fix, V, v)
     new.sigma[R], new.sigma[V], own.policy.begun = state.position_sigma_m, state.velocity_sigma_mps, False

@@ -57,7 +57,8 @@ STRUCTURES: dict[str, tuple[np.dtype[Any], str]] = {
     "state": (STATE, "An orbit from the ground, at most 7 days old."),
     "burn": (
         BURN,
-        "Radial, along-track and cross-track, from `time_ns`. The error is one sigma, as a share.",
+        "Radial, along-track and cross-track, from `time_ns`. The error is one sigma, as a share. "
+        "It lasts at least 1 ms, and accelerates by at most 10 m/s2.",
     ),
     "earth": (
         ORIENTATION,
@@ -82,7 +83,12 @@ FUNCTIONS = (
     Function(
         "set_earth", ("const navsvc_earth *earth",), "Replace the Earth's orientation that was built in."
     ),
-    Function("submit_fix", ("const navsvc_fix *fix",), "Hand over a fix for the next step to judge."),
+    Function(
+        "submit_fix",
+        ("const navsvc_fix *fix",),
+        "Hand over a fix for the next step to judge. NAVSVC_FULL says that one fix was dropped for lack of "
+        "room: a repeated one, or else the oldest.",
+    ),
     Function("step", ("int64_t time_ns",), "Run the cycle for a time later than the last one."),
     Function("get_status", ("navsvc_status *status",), ""),
     Function("get_solution", ("navsvc_solution *solution",), ""),
@@ -118,7 +124,8 @@ FUNCTIONS = (
     Function(
         "restore",
         ("const void *buffer", "size_t bytes", "int64_t now_ns"),
-        "Resume from navsvc_save, after navsvc_start and before the first step, within 7 days.",
+        "Resume from navsvc_save, after navsvc_start and before the first step, within 7 days. "
+        "Then submit only fixes that are newer than the save.",
     ),
 )
 """Each takes the navigator first, and returns a result. Its place here is its number in calls.py."""

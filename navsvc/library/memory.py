@@ -23,7 +23,7 @@ from protocols.errors import InputError
 from protocols.gpstime import DAY
 
 Layout = np.dtype[Any]
-SPARE_ARRIVALS, SPARE_SLOTS = 6, 3
+LEAST_ARRIVALS, SPARE_SLOTS = 8, 2
 MOST_DEGREES = 7
 
 
@@ -32,6 +32,7 @@ class Sizes(NamedTuple):
     slots: int
     """Of the history: every fix within `filter.max_age`, and those of one more cycle."""
     arrivals: int
+    """As many, since they all come at once after a stall."""
     windows: int
     precision: str
     """Of the gravity sum."""
@@ -86,6 +87,7 @@ def layout(sizes: Sizes) -> Layout:
         ("policy", policy_record(sizes.windows)),
         ("sigmas", "f8", 2),  # of position and velocity, for a fix that reports none
         ("sigma_is_set", "i8", 2),  # those hold whatever a fix reports
+        ("repeats", "u1", sizes.arrivals),  # which arrivals have the time of an earlier one
         ("degrees", "i8", MOST_DEGREES),
         ints="seal identity constants_at terms_offset noises_offset degree_count "
         "time_ns result arrivals measured_ns news",
@@ -143,7 +145,7 @@ class Image:
         self.sizes = Sizes(
             len(self.states),
             min(kept + each_cycle + SPARE_SLOTS, records.MAX_SLOTS),
-            min(each_cycle + SPARE_ARRIVALS, config.service.max_messages),
+            min(max(kept + each_cycle, LEAST_ARRIVALS), config.service.max_messages),
             len(config.policy.scheduled) if config.policy else 0,
             precision,
         )

@@ -1,9 +1,10 @@
 """What each flight cycle costs on the target.
 
-The library runs beside the service on this machine, on the same inputs. Cycles that do the same work, by
-their counts of steps, updates and verdicts, cost nearly the same. So the first few of each kind, and ever
-fewer later ones, are run again in the emulator from a copy of the library's memory; the others are given the
-most that their kind has taken. Every unusual cycle is therefore run, the heaviest included.
+The library runs beside the service on this machine, on the same inputs. Cycles that do the same work, by the
+time that they cover and their counts of steps, updates and verdicts, cost nearly the same. So the first few
+of each kind, and ever fewer later ones, are run again in the emulator from a copy of the library's memory;
+the others are given the most that their kind has taken. Every unusual cycle is therefore run, the heaviest
+included.
 """
 
 from typing import Any
@@ -52,6 +53,7 @@ class TargetTimer:
         ]
         self._reading += [("get_receiver", (structure(interface.RECEIVER),))] * bool(config.policy)
         self._kinds: dict[tuple[Any, ...], tuple[int, TargetCost]] = {}
+        self._time_ns = 0
         self._before = self.library.memory.copy()
 
     def give(self, message: Message, now_ns: int) -> None:
@@ -79,7 +81,8 @@ class TargetTimer:
         for name, arguments in calls:
             self.library.call(name, *arguments)
         *work, now_filled = self._status[0].item()
-        return calls, (*work, now_filled - fills, *(name for name, _ in calls))
+        span_ns, self._time_ns = time_ns - self._time_ns, time_ns
+        return calls, (*work, span_ns, now_filled - fills, *(name for name, _ in calls))
 
     def _emulate(self, calls: list[Call]) -> Floats:
         self.processor.load(self._before)

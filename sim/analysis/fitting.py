@@ -44,7 +44,10 @@ def target_rows(target: dict[str, Any]) -> Iterator[tuple[str, str]]:
             ),
         )
     if target.get("alternatives") == []:
-        yield "Would fit", "no degree or rate: raise service.clock_mhz, or lower receiver.rate_hz"
+        yield (
+            "Would fit",
+            "none was found: raise service.clock_mhz, or lower service.max_steps",
+        )
     for one in target.get("alternatives", ()):
         option = f"degree {one['gravity_degree']} at {one['rate_hz']:g} Hz"
         errors = _errors(one["position_error_m"])

@@ -163,7 +163,9 @@ def replay(folder: Path, overrides: Overrides = ()) -> Summary:
     apart_m = lengths(before[1][then] - again.solutions["state"][now, POSITION])
     if retuned:
         summary.setdefault("warnings", []).append(
-            "with other settings, timing is only a guide: use `navsim run`"
+            "with other settings, timing is only a guide"
+            + ", and of this machine, not of service.target" * bool(scenario.service.target)
+            + ": use `navsim run`"
         )
     summary["replay"] = {
         "identical": summary["solution_sha256"] == recorded["solution_sha256"],

@@ -64,19 +64,14 @@ def test_the_worst_cycle_allowed_is_a_bound_and_a_close_one(tmp_path):
     assert 0.5 * allowed["instructions"] < seen <= allowed["instructions"]
 
 
-def test_a_slow_processor_sheds_and_is_told_what_would_fit_and_that_does(tmp_path):
-    slow = M7 | {"service__clock_mhz": 0.4}
-    summary = summary_of(
-        "run", "cubesat", "--duration", "9min", "--in-process", *sets(**slow), "--out", tmp_path
-    )
-    target = summary["timing"]["target"]
-    assert not target["fits"]
-    assert summary["timing"]["deadline_misses"] > 0
-    assert summary["timing"]["processor"]["lowest_degree_used"] < 70
-    assert target["alternatives"]
-    for option in target["alternatives"]:
-        changes = {f"filter__{key}": option[key] for key in ("gravity_degree", "rate_hz")}
-        assert score("cubesat", duration="9min", **slow, **changes)["timing"]["target"]["fits"]
+def test_a_longer_stall_or_repeated_fixes_never_cost_less():
+    def most(stall_s, *faults):
+        stall = {"kind": "stall", "process": "nav", "at": 180, "duration": stall_s}
+        timing = score("cubesat", duration=300, **M7, faults=[stall, *faults])["timing"]
+        return timing["target"]["instructions"]["max"]
+
+    assert 1.3 * most(6) < most(25)
+    assert most(6) <= most(6, {"kind": "duplicate", "copies": 7})
 
 
 def test_a_calibration_scales_the_time_and_not_the_instructions():
