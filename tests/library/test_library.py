@@ -89,12 +89,10 @@ def test_a_c_program_around_it_takes_the_services_place_and_meets_the_budget(tmp
     navsim("build", "cubesat", "--out", folder / "lib")
     run(folder, "make", "library-client")
     command = json.dumps([str(folder / "library-client"), "{gps}", "{ground}"])
-    summary = summary_of(
-        "run", "cubesat", *sets(duration="3h", navigation__command=command), "--out", tmp_path / "run"
-    )
+    summary = summary_of("run", "cubesat", *sets(navigation__command=command), "--out", tmp_path / "run")
     assert [check["passed"] for check in summary["budget"]["checks"]] == [True]
-    assert summary["timing"]["cycles"] == 10_800
-    assert summary["fixes"]["accepted"] > 1000
+    assert summary["timing"]["cycles"] == 86_400
+    assert summary["fixes"]["accepted"] > 10_000
 
 
 def test_the_example_runs_and_a_build_replaces_only_its_own_files(tmp_path):
