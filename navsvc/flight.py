@@ -19,6 +19,7 @@ from protocols import codec, gpstime
 from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.messages import VERDICTS, Fix, Health, Input, Message, Power, TargetCost
+from protocols.unchecked import unchecked
 
 if TYPE_CHECKING:
     from navsvc.target.timer import TargetTimer
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 INBOX_CYCLES = 4
 """The inbox holds this many cycles' reading; past that the oldest go, counted."""
 MAX_COMMANDS = 64
+_health, _input = unchecked(Health), unchecked(Input)
 
 
 class Inbox:
@@ -185,7 +187,7 @@ class Flight:
         messages: list[Message] = [solution] if solution else []
         for item in self._inbox.read:
             frame = item if isinstance(item, bytes) else codec.encode(item)
-            messages.append(Input(time_ns=navigator.time_ns, frame=frame[: checkpoint.MAX_BYTES]))
+            messages.append(_input({"time_ns": navigator.time_ns, "frame": frame[: checkpoint.MAX_BYTES]}))
         if navigator.judged:
             messages += navigator.innovations()
         if self.power:
@@ -216,22 +218,24 @@ class Flight:
         navigator = self.navigator
         degree = navigator.model.degree
         read_ns, filter_ns, publish_ns = self.account(jitter_ns)
-        health = Health(
-            time_ns=navigator.time_ns,
-            mode=navigator.mode,
-            first=navigator.time_ns == self._first_ns,
-            jitter_ns=jitter_ns,
-            read_ns=read_ns,
-            filter_ns=filter_ns,
-            publish_ns=publish_ns,
-            messages=self.messages_read,
-            steps=navigator.steps,
-            updates=navigator.updates,
-            backlog=self.backlog,
-            gravity_degree=degree,
-            misses=self.misses,
-            dropped=self.dropped,
-            target=self.target_cost,
+        health = _health(
+            {
+                "time_ns": navigator.time_ns,
+                "mode": navigator.mode,
+                "first": navigator.time_ns == self._first_ns,
+                "jitter_ns": jitter_ns,
+                "read_ns": read_ns,
+                "filter_ns": filter_ns,
+                "publish_ns": publish_ns,
+                "messages": self.messages_read,
+                "steps": navigator.steps,
+                "updates": navigator.updates,
+                "backlog": self.backlog,
+                "gravity_degree": degree,
+                "misses": self.misses,
+                "dropped": self.dropped,
+                "target": self.target_cost,
+            }
         )
         self.misses, self.dropped = 0, {}
         return health

@@ -72,8 +72,10 @@ def allocate(dtype: Any) -> Any:
     """A zeroed array of one record, starting on a cache line."""
     import numpy as np
 
-    raw = np.zeros(dtype.itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    from navsvc.layout import CACHE_LINE
+
+    raw = np.zeros(dtype.itemsize + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + dtype.itemsize].view(dtype)
 
 
@@ -120,3 +122,11 @@ def inner(function: F) -> F:
     compiled.__class__ = pipeline.InnerDispatcher
     compiled.standalone = cache(lambda: _compile(function, pipeline_class=pipeline.KernelCompiler))
     return cast(F, compiled)
+
+
+def entry_point(function: F, *arguments: Any) -> F:
+    """A kernel's machine code for arguments of just these types, without numba's look-up at each call."""
+    import numba
+
+    dispatcher: Any = function
+    return cast(F, dispatcher.compile(tuple(map(numba.typeof, arguments))))

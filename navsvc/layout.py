@@ -4,6 +4,7 @@ import struct
 
 import numpy as np
 
+CACHE_LINE = 64
 # A solution row is the Earth-fixed state, then the lower triangle of its covariance by rows.
 ROW = 27
 POSITION, VELOCITY, STATE, COVARIANCE = slice(0, 3), slice(3, 6), slice(0, 6), slice(6, ROW)
@@ -20,6 +21,17 @@ def record(
         (name, kind) for names, kind in ((ints, "i8"), (floats, "f8"), (flags, "?")) for name in names.split()
     ]
     return np.dtype([*scalars, *fields], align=True)
+
+
+def lined_up(dtype: np.dtype[np.void]) -> np.dtype[np.void]:
+    """With each field that is whole cache lines starting on one: lanes that straddle two are slow."""
+    names, offsets, end = dtype.names or (), [], 0
+    for name in names:
+        kind = dtype[name]
+        offsets.append(end + -end % (kind.alignment if kind.itemsize % CACHE_LINE else CACHE_LINE))
+        end = offsets[-1] + kind.itemsize
+    fields = {"names": names, "formats": [dtype[name] for name in names], "offsets": offsets}
+    return np.dtype(fields | {"itemsize": end + -end % CACHE_LINE}, align=True)  # type: ignore[call-overload,no-any-return]
 
 
 def packer(dtype: np.dtype[np.void], names: str = "") -> struct.Struct:

@@ -11,8 +11,8 @@ SHED_ABOVE = 0.8
 RESTORE_BELOW = 0.6
 RESTORE_AFTER_CYCLES = 30
 
-# Costs on the machine of docs/reference/performance.md. Lockstep sheds by these and not by the clock, so
-# that it stays deterministic. Elsewhere only their ratios are used.
+# A fixed model of the costs. Lockstep sheds by it and not by the clock, so that it stays deterministic.
+# Elsewhere only its ratios are used. It overrates gravity's share, so shedding may take several steps.
 OVERHEAD_US = 20.0
 UPDATE_US = 1.5
 STEP_US = 1.5

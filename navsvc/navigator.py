@@ -9,7 +9,9 @@ The cycle itself is the kernel in estimation/cycle.py; this class turns messages
 """
 
 import math
+import struct
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ from navsvc.estimation.cycle import HAS_SOLUTION, cycle, forecast
 from navsvc.estimation.intake import Intake
 from navsvc.estimation.kalman import HIGHEST_RADIUS_M, HIGHEST_SPEED_MPS, LOWEST_RADIUS_M
 from navsvc.estimation.model import Model
-from navsvc.jit import Record, allocate
+from navsvc.jit import Record, allocate, entry_point
 from navsvc.layout import COVARIANCE, POSITION, VELOCITY, packer
 from navsvc.settings import MAX_MESSAGES, FlightConfig
 from protocols.errors import InputError
@@ -38,6 +40,7 @@ from protocols.messages import (
     Ranges,
     Solution,
 )
+from protocols.unchecked import unchecked
 
 MAX_GAP_NS = 7 * DAY
 """Further behind than this, the estimate is given up and not caught up."""
@@ -47,6 +50,13 @@ _RESULTS = packer(records.NAVIGATOR, "steps updates backlog report_count fix_sen
 _REPORT = packer(records.REPORT, "kind time_ns verdict size dof refused nis test_ratio residuals whitened")
 SOURCE_OF_KIND = {records.FIX: "fix", records.RANGES: "ranges", records.TRACKING: "tracking"}
 _LARGEST = 1e300
+_triple = struct.Struct("3d").unpack
+_solution, _innovation = unchecked(Solution), unchecked(Innovation)
+
+
+@cache
+def _compiled_cycle() -> Any:
+    return entry_point(cycle, np.empty(0, records.NAVIGATOR), 0, 0)
 
 
 def _is_channel(state: str) -> bool:
@@ -65,6 +75,7 @@ class Navigator:
         self.model = Model(record["model"], config)
         self._intake = Intake(record["intake"], config)
         self._arrivals = self._covered_ns = 0
+        self._cycle = cycle
         self.time_ns = -1
         """The time of the last cycle."""
         self.mode: Mode = "initialising"
@@ -72,6 +83,9 @@ class Navigator:
         self.row: Floats = record["solution"]
         """The last solution as a row (layout.py). Overwritten in place."""
         self.row_bytes = memoryview(self.row.view(np.uint8))
+        self._position, self._velocity, self._covariance = (
+            memoryview(self.row[part]) for part in (POSITION, VELOCITY, COVARIANCE)
+        )
         self.steps = self.updates = self.backlog = self.judged = 0
         self.fix_sent_ns = self.widenings = self.losses = 0
         given = config.filter.position_sigma_m, config.filter.velocity_sigma_mps
@@ -88,7 +102,7 @@ class Navigator:
 
     def submit(self, measurement: Measurement) -> None:
         """Hand over a measurement for the next `step` to judge."""
-        at = self._next_place()
+        at = self._arrivals if self._arrivals < MAX_MESSAGES else self._next_place()
         if isinstance(measurement, Fix):
             self._intake.fix(at, measurement)
         elif not isinstance(measurement, Ranges):
@@ -112,8 +126,8 @@ class Navigator:
             )
         if time_ns >= self._covered_ns:
             self.prepare(time_ns)
-        result = cycle(self.memory, time_ns, self._arrivals)
-        self.time_ns, self._arrivals = time_ns, 0
+        result = self._cycle(self.memory, time_ns, self._arrivals)
+        self.time_ns, self._arrivals = int(time_ns), 0
         self.mode, self.has_solution = MODES[result % HAS_SOLUTION], result >= HAS_SOLUTION
         results = _RESULTS.unpack_from(self._bytes)
         self.steps, self.updates, self.backlog, self.judged, self.fix_sent_ns, self.widenings, self.losses = (
@@ -136,20 +150,22 @@ class Navigator:
         """Tabulate the Earth, Sun and Moon around a time. `step` does so when it must, once an hour."""
         if self._covered_ns - HOUR <= time_ns < self._covered_ns:
             return
+        self._cycle = _compiled_cycle()
         self._covered_ns = self.model.cover(time_ns - HOUR, time_ns + 2 * HOUR) - 2 * HOUR
 
     def solution(self) -> Solution | None:
         """The last cycle's solution. There is none while initialising or catching up."""
         if not self.has_solution:
             return None
-        row = self.row.tolist()
-        return Solution(
-            time_ns=self.time_ns,
-            position_m=row[POSITION],
-            velocity_mps=row[VELOCITY],
-            covariance=row[COVARIANCE],
-            mode=self.mode,
-            fix_sent_ns=self.fix_sent_ns,
+        return _solution(
+            {
+                "time_ns": self.time_ns,
+                "position_m": _triple(self._position),
+                "velocity_mps": _triple(self._velocity),
+                "covariance": self._covariance.tolist(),
+                "mode": self.mode,
+                "fix_sent_ns": self.fix_sent_ns,
+            }
         )
 
     def verdicts(self) -> "memoryview[int]":
@@ -167,16 +183,18 @@ class Navigator:
     def innovations(self) -> list[Innovation]:
         """What became of each measurement that the last cycle judged."""
         return [
-            Innovation(
-                time_ns=time_ns,
-                source=SOURCE_OF_KIND[kind],
-                verdict=VERDICTS[verdict],
-                age_s=(self.time_ns - time_ns) / SECOND,
-                residuals=residuals[:size] if math.isfinite(sum(residuals[:size])) else [],
-                dof=dof,
-                nis=nis if nis < _LARGEST else _LARGEST,
-                test_ratio=ratio if ratio < _LARGEST else _LARGEST,
-                refused=refused,
+            _innovation(
+                {
+                    "time_ns": time_ns,
+                    "source": SOURCE_OF_KIND[kind],
+                    "verdict": VERDICTS[verdict],
+                    "age_s": (self.time_ns - time_ns) / SECOND,
+                    "residuals": residuals[:size] if math.isfinite(sum(residuals[:size])) else [],
+                    "dof": dof,
+                    "nis": nis if nis < _LARGEST else _LARGEST,
+                    "test_ratio": ratio if ratio < _LARGEST else _LARGEST,
+                    "refused": refused,
+                }
             )
             for kind, time_ns, verdict, size, dof, refused, nis, ratio, *residuals in self.reports()
         ]

@@ -269,7 +269,7 @@ class Service:
             self._flight.events.report("checkpoint", self._flight.navigator.time_ns, self._file.problem)
             self._file.problem = ""
         if self._done_ns:
-            if self._file and not 0 < self._pacer.speed <= 1:
+            if self._file and self._run and self._run.kills and not 0 < self._pacer.speed <= 1:
                 self._file.wait(5.0)  # so that simulated time always resumes from the same checkpoint
             self._for_gps.append(codec.encode(Done(time_ns=self._done_ns)))
         if self._gps and self._for_gps:

@@ -304,6 +304,8 @@ class Welcome(Message):
     clock_id: Text = ""
     config: dict[str, Any] = {}
     """The scenario's tables that are meant for the flight service."""
+    kills: bool = True
+    """False if no fault kills the navigation, so that a `done` need not wait for its checkpoint."""
 
 
 class Tick(Message):

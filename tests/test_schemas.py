@@ -11,11 +11,13 @@ import pytest
 from helpers import bench
 from jsonschema import Draft202012Validator
 
+from navsvc.flight import Flight
 from protocols import codec
 from protocols.messages import MESSAGE_TYPES, MODES, QUANTITIES, VERDICTS, Message, Pseudorange, Sighting
 from sim.ground import recording
 from sim.harness.in_process import Flightplan
 from sim.harness.run import RunOptions, record_here
+from sim.receiver.emulator import Emulator, truth_stream
 
 DOCS = Path(__file__).parent.parent / "docs"
 LIMITS = ("minimum", "maximum", "minItems", "maxItems", "maxLength", "default", "required", "const")
@@ -96,3 +98,22 @@ def test_the_protocol_page_names_every_message_field_and_value():
     assert set(rows) == set(wanted)
     assert [(kind, name) for kind in rows for name in wanted[kind] if f"`{name}`" not in rows[kind]] == []
     assert [name for name in Message.model_fields if f"| `{name}` |" not in page] == []
+
+
+def test_messages_built_without_validation_are_what_validation_would_make():
+    made = bench("cubesat", duration=10, receiver__preset="ideal")
+    emulator, flight, seen = (
+        Emulator(made, lambda message: message),
+        Flight(made.scenario.flight_config()),
+        set(),
+    )
+    for time_ns, truth in zip(made.cycles, truth_stream(made.truth, made.cycles), strict=True):
+        for item in emulator.advance(time_ns):
+            flight.deliver(item)
+        flight.step(time_ns)
+        for message in (truth, *flight.outputs(), flight.close()):
+            checked = codec.decode(codec.encode(message))
+            assert (message, codec.encode(message)) == (checked, codec.encode(checked))
+            assert message.model_dump(warnings="error") == checked.model_dump()
+            seen.add(message.type)
+    assert seen >= {"truth", "solution", "innovation", "input", "health"}

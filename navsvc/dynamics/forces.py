@@ -9,18 +9,21 @@ from navsvc.dynamics.gravity import GRAVITY, load_field, main_gravity, other_gra
 from navsvc.dynamics.perturbations import MOON_MU, SUN_MU, density, radiation, solid_tide, third_body
 from navsvc.dynamics.vectors import UNIT, ZERO, Mat, Vec, cross, dot, norm, plus, times, unrotate
 from navsvc.jit import Record, inner
+from navsvc.layout import lined_up
 from navsvc.settings import ForceSettings, SpacecraftSettings
 
-FORCES = np.dtype(
-    [
-        ("gravity", GRAVITY),
-        ("atmosphere", "f8", (perturbations.ATMOSPHERE_ROWS, 3)),
-        ("cd_area_per_mass", "f8"),
-        ("cr_area_per_mass", "f8"),
-        ("radiation_error", "f8"),  # the share by which the pressure is more than that gives
-        *((flag, "?") for flag in ("inertial", "sun_moon", "solid_tides")),
-    ],
-    align=True,
+FORCES = lined_up(
+    np.dtype(
+        [
+            ("gravity", GRAVITY),
+            ("atmosphere", "f8", (perturbations.ATMOSPHERE_ROWS, 3)),
+            ("cd_area_per_mass", "f8"),
+            ("cr_area_per_mass", "f8"),
+            ("radiation_error", "f8"),  # the share by which the pressure is more than that gives
+            *((flag, "?") for flag in ("inertial", "sun_moon", "solid_tides")),
+        ],
+        align=True,
+    )
 )
 
 

@@ -24,22 +24,25 @@ from navsvc.dynamics.field import GravityField
 from navsvc.dynamics.lanes import WIDTH, load_lanes, spread_like, store_lanes
 from navsvc.dynamics.vectors import UNIT, ZERO, Vec, dot, norm, plus, times
 from navsvc.jit import Record, inner
+from navsvc.layout import lined_up
 from navsvc.settings import MAX_DEGREE
 
 _BLOCKS = MAX_DEGREE // WIDTH + 1
 _BETA, _C, _S = range(3)
-GRAVITY = np.dtype(
-    [
-        ("terms", "f8", (_BLOCKS, MAX_DEGREE + 1, 3, WIDTH)),
-        ("diagonal", "f8", (WIDTH + 1, WIDTH)),
-        ("sums", "f8", (6, WIDTH)),
-        ("mu", "f8"),
-        ("radius_m", "f8"),
-        ("j2", "f8"),
-        ("degree", "i8"),
-        ("order", "i8"),
-    ],
-    align=True,
+GRAVITY = lined_up(
+    np.dtype(
+        [
+            ("terms", "f8", (_BLOCKS, MAX_DEGREE + 1, 3, WIDTH)),
+            ("diagonal", "f8", (WIDTH + 1, WIDTH)),
+            ("sums", "f8", (6, WIDTH)),
+            ("mu", "f8"),
+            ("radius_m", "f8"),
+            ("j2", "f8"),
+            ("degree", "i8"),
+            ("order", "i8"),
+        ],
+        align=True,
+    )
 )
 
 

@@ -16,23 +16,26 @@ from navsvc.dynamics.forces import frame_acceleration, gravity_gradient, main_fo
 from navsvc.dynamics.lanes import WIDTH, load_lanes, spread, store_lanes
 from navsvc.dynamics.vectors import UNIT, ZERO, Vec, load, plus, store
 from navsvc.jit import Record, inner
+from navsvc.layout import lined_up
 from protocols.gpstime import SECOND
 
 DRAG_COLUMN, PUSH_COLUMN, RADIATION_COLUMN, COLUMNS = 6, 7, 10, 16
 LONGEST_HELD_NS = 10 * SECOND
-STEP = np.dtype(
-    [
-        ("partials", "f8", (6, COLUMNS)),
-        ("stage", "f8", (6, COLUMNS)),
-        ("rate", "f8", (6, COLUMNS)),
-        ("identity", "f8", (6, COLUMNS)),
-        ("jacobian", "f8", (3, COLUMNS)),
-        ("forcing", "f8", (3, COLUMNS)),
-        ("turning", "f8", (3, 3)),
-        ("drag", "f8", 3),
-        ("light", "f8", 3),
-    ],
-    align=True,
+STEP = lined_up(
+    np.dtype(
+        [
+            ("partials", "f8", (6, COLUMNS)),
+            ("stage", "f8", (6, COLUMNS)),
+            ("rate", "f8", (6, COLUMNS)),
+            ("identity", "f8", (6, COLUMNS)),
+            ("jacobian", "f8", (3, COLUMNS)),
+            ("forcing", "f8", (3, COLUMNS)),
+            ("turning", "f8", (3, 3)),
+            ("drag", "f8", 3),
+            ("light", "f8", 3),
+        ],
+        align=True,
+    )
 )
 """`partials`, `drag` and `light` are results; `identity` must be set once, to the unit matrix."""
 

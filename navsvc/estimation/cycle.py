@@ -10,13 +10,12 @@ Every loop is bounded by a cap or by the size of a table. What does not fit wait
 
 import math
 
-from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.vectors import load, store
 from navsvc.estimation.activity import adapt_activity
 from navsvc.estimation.adaptation import adapt_noise
 from navsvc.estimation.history import admit, forget_past, mark, remove, retire, slot_at
 from navsvc.estimation.kalman import advance, copy, sane, trace
-from navsvc.estimation.measurements import fixed_state, fuse_fix, fuse_observations
+from navsvc.estimation.measurements import fixed_state, frame_at, fuse_fix, fuse_observations
 from navsvc.estimation.records import (
     ACCEPTED,
     COASTING,
@@ -217,7 +216,7 @@ def _work_through(nav: Record, now_ns: int, step_limit: int) -> bool:
 def publish(nav: Record, estimate: Record, doubted: bool) -> None:
     """Write the Earth-fixed solution. In doubt, its covariance also spans the gap to the candidate."""
     model, vector, matrix = nav.model, nav.model.scratch_vector, nav.model.scratch_matrix
-    earth = earth_at(model.table, estimate.time_ns)
+    earth = frame_at(model, estimate.time_ns)
     r, v = fixed_state(model, earth, estimate.x)
     store(nav.solution, R, r)
     store(nav.solution, V, v)

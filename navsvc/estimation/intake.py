@@ -1,6 +1,7 @@
 """Measurement messages, written into the kernels' records with the noise that the filter gives them."""
 
 import math
+from operator import itemgetter
 
 import numpy as np
 
@@ -21,6 +22,11 @@ _L1_WEIGHT = L1_HZ**2 / (L1_HZ**2 - L2_HZ**2)
 _IONOSPHERE_FREE_NOISE = math.hypot(_L1_WEIGHT, _L1_WEIGHT - 1)
 _ORBITAL_SPEED_MPS = 7700.0
 _pack_head = packer(MEASUREMENT, "kind time_ns sent_ns fix_size count velocity_latency_s fix sigma").pack_into
+_SIZE = MEASUREMENT.itemsize
+_fix_fields = itemgetter(
+    "time_ns", "sent_ns", "position_m", "velocity_mps",
+    "position_sigma_m", "velocity_sigma_mps", "velocity_latency_s",
+)  # fmt: skip
 
 
 def _at_least(sigmas: tuple[float, ...], least: float) -> tuple[float, ...]:
@@ -36,6 +42,8 @@ class Intake:
         sigma_mps = either(settings.velocity_sigma_mps, sheet.velocity_sigma_mps)
         self._sigma_m = _at_least((sigma_m,) * 3, LEAST_SIGMA_M)
         self._sigma_mps = _at_least((sigma_mps,) * 3, LEAST_SIGMA_MPS)
+        self._trusts_m, self._trusts_mps = not settings.position_sigma_m, not settings.velocity_sigma_mps
+        self._use_velocity = settings.use_velocity
         # The candidate takes point solutions as independent, but their correlated error does not average.
         share = either(settings.correlated_fraction, sheet.correlated_fraction)
         self._point_growth = math.sqrt(1 + share * settings.reset_after * sheet.rate_hz)
@@ -46,21 +54,18 @@ class Intake:
         return self._sigma_m[0], self._sigma_mps[0]
 
     def _write(self, at: int, *head: float) -> None:
-        _pack_head(self._bytes, at * MEASUREMENT.itemsize, *head)
+        _pack_head(self._bytes, at * _SIZE, *head)
 
     def fix(self, at: int, fix: Fix) -> None:
         """A sigma in the filter's settings comes first, then the fix's own, then the data sheet's."""
-        settings, sigma_m, sigma_mps = self._settings, self._sigma_m, self._sigma_mps
-        if fix.position_sigma_m and not settings.position_sigma_m:
-            sigma_m = _at_least(fix.position_sigma_m, LEAST_SIGMA_M)
-        if fix.velocity_sigma_mps and not settings.velocity_sigma_mps:
-            sigma_mps = _at_least(fix.velocity_sigma_mps, LEAST_SIGMA_MPS)
-        velocity = fix.velocity_mps if settings.use_velocity else None
-        values = *fix.position_m, *(velocity or ZERO), *sigma_m, *sigma_mps
-        size, offset = 6 if velocity else 3, at * MEASUREMENT.itemsize
+        time_ns, sent_ns, (x, y, z), velocity, own_m, own_mps, latency_s = _fix_fields(fix.__dict__)
+        sx, sy, sz = _at_least(own_m, LEAST_SIGMA_M) if own_m and self._trusts_m else self._sigma_m
+        su, sv, sw = _at_least(own_mps, LEAST_SIGMA_MPS) if own_mps and self._trusts_mps else self._sigma_mps
+        size, (u, v, w) = (6, velocity) if velocity and self._use_velocity else (3, ZERO)
         _pack_head(
-            self._bytes, offset, FIX, fix.time_ns, fix.sent_ns, size, 0, fix.velocity_latency_s, *values
-        )
+            self._bytes, at * _SIZE, FIX, time_ns, sent_ns, size, 0, latency_s,
+            x, y, z, u, v, w, sx, sy, sz, su, sv, sw,
+        )  # fmt: skip
 
     def upload(self, at: int, command: Command) -> None:
         state = (*(command.position_m or ZERO), *(command.velocity_mps or ZERO))

@@ -168,8 +168,10 @@ def predict(model: Record, estimate: Record, span_ns: int, thrust: Vec, thrust_n
             x[i] = orbit[i] + propagated
     # 2. The other states
     for i in range(ORBIT, model.size):
-        model.decay[i] = math.exp(-abs(dt) * model.decay_rate[i])
+        if abs(span_ns) != model.decay_span_ns or not span_ns:
+            model.decay[i] = math.exp(-abs(dt) * model.decay_rate[i])
         x[i] *= model.decay[i]
+    model.decay_span_ns = abs(span_ns)
     if model.clock_at:
         x[model.clock_at] += dt * x[model.clock_at + 1]
     _propagate_covariance(model, estimate.p, dt)  # 3.
@@ -210,14 +212,18 @@ def update(model: Record, estimate: Record, residual: float, variance: float, ga
     """
     size, p, h, ph, gain = model.size, estimate.p, model.h, model.ph, model.gain
     # 1. Innovation variance
+    seen, count = model.seen, 0
+    for j in range(size):
+        seen[count] = j
+        count += h[j] != 0
     for at in range(0, size, WIDTH):
         row = spread(0.0)
-        for j in range(size):
-            row = row + spread(h[j]) * load_lanes(p[j], at)
+        for k in range(count):
+            row = row + spread(h[seen[k]]) * load_lanes(p[seen[k]], at)
         store_lanes(ph, at, row)
     hph = 0.0
-    for j in range(size):
-        hph += h[j] * ph[j]
+    for k in range(count):
+        hph += h[seen[k]] * ph[seen[k]]
     innovation_variance = max(hph, 0.0) + variance
     # 2. Gate
     whitened = residual / math.sqrt(innovation_variance)
@@ -229,11 +235,13 @@ def update(model: Record, estimate: Record, residual: float, variance: float, ga
     # 5. Covariance: A = P - k (P h')', then P = A - (A h' - k r) k'
     for i in range(size):
         add_scaled(p[i], -gain[i], ph, size)
+    correction = model.correction
+    set_scaled(correction, -variance, gain, size)
+    for k in range(count):
+        for i in range(size):
+            correction[i] += p[i, seen[k]] * h[seen[k]]
     for i in range(size):
-        correction = -variance * gain[i]
-        for j in range(size):
-            correction += p[i, j] * h[j]
-        add_scaled(p[i], -correction, gain, size)
+        add_scaled(p[i], -correction[i], gain, size)
     return whitened
 
 

@@ -43,6 +43,12 @@ RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = range(len(
 
 
 @inner
+def frame_at(model: Record, time_ns: int) -> Earth:
+    """As much of the Earth as `fixed_state` needs, which for an Earth-fixed state is nothing."""
+    return earth_at(model.table, time_ns) if model.forces.inertial else (UNIT, ZERO, ZERO, ZERO)
+
+
+@inner
 def fixed_state(model: Record, earth: Earth, state: Floats) -> tuple[Vec, Vec]:
     r, v = load(state, R), load(state, V)
     return to_fixed(earth, r, v) if model.forces.inertial else (r, v)
@@ -71,7 +77,7 @@ def remove_velocity_latency(model: Record, fix: Record) -> None:
 @inner
 def fuse_fix(model: Record, estimate: Record, fix: Record, report: Record) -> bool:
     """Fuse every component, and say whether together they pass the gate. If not, discard the estimate."""
-    earth, x = earth_at(model.table, fix.time_ns), estimate.x
+    earth, x = frame_at(model, fix.time_ns), estimate.x
     prior = fixed_state(model, earth, x)
     report.nis, report.refused = 0.0, 0
     for i in range(fix.fix_size):

@@ -9,7 +9,7 @@ and drift (in m and m/s).
 from navsvc.dynamics import environment
 from navsvc.dynamics.forces import FORCES
 from navsvc.dynamics.rk4 import STEP
-from navsvc.layout import ROW, record
+from navsvc.layout import ROW, lined_up, record
 from navsvc.settings import MAX_MESSAGES
 from protocols.messages import MAX_OBSERVATIONS, MODES, VERDICTS
 
@@ -30,13 +30,15 @@ SOURCE_POSITION, SOURCE_VELOCITY, VALUE, SIGMA, SOURCE_CLOCK, QUANTITY, OBSERVAT
 PRN = QUANTITY
 
 
-ESTIMATE = record(
-    ("x", "f8", MAX_STATES),
-    ("nominal", "f8", MAX_STATES),  # the orbit that a linearised filter is linearised about
-    ("p", "f8", (MAX_STATES, MAX_STATES)),
-    ("prns", "f8", MAX_CHANNELS),  # whose range error each channel's state is
-    ints="time_ns",
-    floats="activity",  # multiplies the along-track sigma that drag adds (activity.py)
+ESTIMATE = lined_up(
+    record(
+        ("x", "f8", MAX_STATES),
+        ("nominal", "f8", MAX_STATES),  # the orbit that a linearised filter is linearised about
+        ("p", "f8", (MAX_STATES, MAX_STATES)),
+        ("prns", "f8", MAX_CHANNELS),  # whose range error each channel's state is
+        ints="time_ns",
+        floats="activity",  # multiplies the along-track sigma that drag adds (activity.py)
+    )
 )
 
 MEASUREMENT = record(
@@ -57,77 +59,87 @@ REPORT = record(
 
 BURN = record(("push", "f8", 3), ints="start_ns end_ns", floats="noise")
 
-MODEL = record(
-    ("forces", FORCES),
-    ("step", STEP),
-    ("table", "f8", (TABLE_HOURS, environment.ROW)),
-    ("burns", BURN, MAX_BURNS),
-    ("omitted_noise", "f8", HEIGHTS),  # by the root of the height in km
-    ("prior_sigma", "f8", MAX_STATES),
-    ("decay_rate", "f8", MAX_STATES),
-    ("column", "i8", MAX_STATES),  # of the step's partials, for the first `dynamic_size` states
-    ("correlated_share", "f8", 6),
-    ("gates", "f8", 7),  # by degrees of freedom
-    ("range_bias_gates", "f8", MAX_CHANNELS + 1),
-    # Terms of the last prediction and update.
-    ("transition", "f8", (6, MAX_STATES)),  # the orbit's rows of F
-    ("decay", "f8", MAX_STATES),  # the rest of its diagonal
-    ("deviation", "f8", MAX_STATES),  # a state minus the one that its step was linearised about
-    ("h", "f8", MAX_STATES),  # the measurement's partials
-    ("ph", "f8", MAX_STATES),  # P h'
-    ("gain", "f8", MAX_STATES),
-    ("normal_diagonal", "f8", 3),  # the last ranges' normal equations, for each axis taken alone
-    ("normal_right", "f8", 3),
-    ("shift_m", "f8", 3),  # their solution
-    ("whitened_shift", "f8", 3),  # the same over its sigma
-    # These two hold nothing from one call to the next.
-    ("scratch_vector", "f8", MAX_STATES),
-    ("scratch_matrix", "f8", (MAX_STATES, MAX_STATES)),
-    ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates "
-    "channel_at channels empirical_at",
-    floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
-    "drag_share radiation_share most_activity clock_noise clock_drift_noise unchannelled_growth",
-    flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags inflated",
+MODEL = lined_up(
+    record(
+        ("forces", FORCES),
+        ("step", STEP),
+        ("table", "f8", (TABLE_HOURS, environment.ROW)),
+        ("burns", BURN, MAX_BURNS),
+        ("omitted_noise", "f8", HEIGHTS),  # by the root of the height in km
+        ("prior_sigma", "f8", MAX_STATES),
+        ("decay_rate", "f8", MAX_STATES),
+        ("column", "i8", MAX_STATES),  # of the step's partials, for the first `dynamic_size` states
+        ("correlated_share", "f8", 6),
+        ("gates", "f8", 7),  # by degrees of freedom
+        ("range_bias_gates", "f8", MAX_CHANNELS + 1),
+        # Terms of the last prediction and update.
+        ("transition", "f8", (6, MAX_STATES)),  # the orbit's rows of F
+        ("decay", "f8", MAX_STATES),  # the rest of its diagonal
+        ("deviation", "f8", MAX_STATES),  # a state minus the one that its step was linearised about
+        ("h", "f8", MAX_STATES),  # the measurement's partials
+        ("ph", "f8", MAX_STATES),  # P h'
+        ("seen", "i8", MAX_STATES),  # the states whose partial is not zero, which are few
+        ("gain", "f8", MAX_STATES),
+        ("correction", "f8", MAX_STATES),  # of Joseph's form
+        ("normal_diagonal", "f8", 3),  # the last ranges' normal equations, for each axis taken alone
+        ("normal_right", "f8", 3),
+        ("shift_m", "f8", 3),  # their solution
+        ("whitened_shift", "f8", 3),  # the same over its sigma
+        # These two hold nothing from one call to the next.
+        ("scratch_vector", "f8", MAX_STATES),
+        ("scratch_matrix", "f8", (MAX_STATES, MAX_STATES)),
+        ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates "
+        "channel_at channels empirical_at decay_span_ns",
+        floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
+        "drag_share radiation_share most_activity clock_noise clock_drift_noise unchannelled_growth",
+        flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags inflated",
+    )
 )
 """The settings as numbers. An index `..._at` is 0 for a state that is left out."""
 
-SLOT = record(
-    ("measurement", MEASUREMENT),
-    ("after", ESTIMATE),
-    ints="refused",
-    floats="inflation_m inflation_mps",
-    flags="pending fused noted",  # not judged yet; accepted; copied by a smoother
+SLOT = lined_up(
+    record(
+        ("measurement", MEASUREMENT),
+        ("after", ESTIMATE),
+        ints="refused",
+        floats="inflation_m inflation_mps",
+        flags="pending fused noted",  # not judged yet; accepted; copied by a smoother
+    )
 )
 """A place in the history: a measurement, what was decided about it, and the estimate just after."""
 
-CANDIDATE = record(
-    ("estimate", ESTIMATE),
-    ("first", MEASUREMENT),
-    ints="fixes misses last_ns",
-    flags="moving",  # false while it has a position but no velocity
+CANDIDATE = lined_up(
+    record(
+        ("estimate", ESTIMATE),
+        ("first", MEASUREMENT),
+        ints="fixes misses last_ns",
+        flags="moving",  # false while it has a position but no velocity
+    )
 )
 
-NAVIGATOR = record(
-    ("model", MODEL),
-    ("work", ESTIMATE),  # the estimate after the slots before `cursor`
-    ("spare", ESTIMATE),
-    ("forecast", ESTIMATE),
-    ("candidate", CANDIDATE),
-    ("disagreement", "f8", 6),  # the candidate's orbit minus the estimate's, while that is in doubt
-    ("mean_whitened", "f8", 6),  # exponential moving averages of the innovations
-    ("mean_innovation", "f8", 6),
-    ("noise_ratio", "f8", 2),  # true measurement noise over stated, of position and of velocity
-    ("adapts", "i8", 2),
-    ("solution", "f8", ROW),
-    ("order", "i8", MAX_SLOTS),  # slots by time; those from `count` on are free
-    ("slots", SLOT, MAX_SLOTS),
-    ("intake", MEASUREMENT, MAX_MESSAGES),
-    ("reports", REPORT, MAX_MESSAGES + MAX_SLOTS),
-    ints="steps updates backlog report_count fix_sent_ns inflations losses "  # results of the last cycle
-    "max_steps max_updates max_age_ns max_lead_ns max_gap_ns reset_after_ns coast_after_ns "
-    "count cursor needless_ns most_kept "  # of the history
-    "support refusals doubt_since_ns "  # measurements in the estimate; refusals in a row, and since when
-    "used_ns heard_ns settling",  # the last cycles to fuse and to judge one; fixes until it is tracking again
-    floats="known_noise_ratio",
-    flags="started shedding reset",
+NAVIGATOR = lined_up(
+    record(
+        ("model", MODEL),
+        ("work", ESTIMATE),  # the estimate after the slots before `cursor`
+        ("spare", ESTIMATE),
+        ("forecast", ESTIMATE),
+        ("candidate", CANDIDATE),
+        ("disagreement", "f8", 6),  # the candidate's orbit minus the estimate's, while that is in doubt
+        ("mean_whitened", "f8", 6),  # exponential moving averages of the innovations
+        ("mean_innovation", "f8", 6),
+        ("noise_ratio", "f8", 2),  # true measurement noise over stated, of position and of velocity
+        ("adapts", "i8", 2),
+        ("solution", "f8", ROW),
+        ("order", "i8", MAX_SLOTS),  # slots by time; those from `count` on are free
+        ("slots", SLOT, MAX_SLOTS),
+        ("intake", MEASUREMENT, MAX_MESSAGES),
+        ("reports", REPORT, MAX_MESSAGES + MAX_SLOTS),
+        ints="steps updates backlog report_count fix_sent_ns inflations losses "  # results
+        "max_steps max_updates max_age_ns max_lead_ns max_gap_ns reset_after_ns coast_after_ns "
+        "count cursor needless_ns most_kept "  # of the history
+        "support refusals doubt_since_ns "  # measurements in the estimate; refusals in a row, and since when
+        "used_ns heard_ns settling",  # the last cycles to fuse and to judge one; fixes until it is tracking
+        floats="known_noise_ratio",
+        flags="started shedding reset",
+    )
 )

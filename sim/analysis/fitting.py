@@ -18,6 +18,10 @@ def _errors(errors_m: dict[str, float] | None) -> str:
     )
 
 
+def sizes_line(sizes: dict[str, Any]) -> str:
+    return ", ".join(f"{sizes[f'{key.lower()}_bytes']:,} bytes of {key}" for key in ("RAM", "stack", "flash"))
+
+
 def target_rows(target: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Of a summary's `timing.target`."""
     name, counts = f"{target['name']} at {target['clock_mhz']:g} MHz", target["instructions"]
@@ -37,12 +41,7 @@ def target_rows(target: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "Worst allowed",
             f"{worst['instructions']:,} instructions, {times}, by service.max_steps and max_updates",
         )
-        yield (
-            "Memory",
-            ", ".join(
-                f"{target[f'{key.lower()}_bytes']:,} bytes of {key}" for key in ("RAM", "stack", "flash")
-            ),
-        )
+        yield "Memory", sizes_line(target)
     if target.get("alternatives") == []:
         yield (
             "Would fit",

@@ -24,7 +24,9 @@ def limit_names(groups: Iterable[Result]) -> list[str]:
 
 
 def remark(flown: Result) -> str:
-    """Why a limit had no figure on some seed, or else that some run was long without a solution."""
+    """What the figures hide: a filter too slow for its target, a limit with no figure, or no solution."""
+    if unfit := sum(look_up(run, "timing.target.fits") is False for run in flown["runs"]):
+        return f"DOES NOT FIT service.target in {unfit} of {len(flown['runs'])} runs"
     for one in budget.worst(flown).values():
         if one.get("reason"):
             return f"seed {one['seed']}: {one['reason']}"

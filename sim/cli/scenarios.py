@@ -102,15 +102,13 @@ def build(
 ) -> None:
     """Write the scenario's filter as a static C library for a flight processor."""
     common.start()
+    from sim.analysis.fitting import sizes_line
     from sim.folders import default_folder
     from sim.harness.build import build
 
     loaded = common.scenario_from(scenario, sets)
     about = build(loaded, target, folder := out or default_folder("library"), force)
-    sizes = ", ".join(
-        f"{about[f'{key.lower()}_bytes']:,} bytes of {key}" for key in ("flash", "RAM", "stack")
-    )
-    common.print_json(about) if as_json else print(f"A library for {target}: {sizes}")
+    common.print_json(about) if as_json else print(f"A library for {target}: {sizes_line(about)}")
     if loaded.stations:
         common.note("The library takes fixes only, so the scenario's ground stations are left out")
     common.note(f"Results are in {folder}")

@@ -171,7 +171,7 @@ def _fly(plan: Flightplan, sink: _Recorded | Collected, go_on: Callable[[int], b
     announce_compiling()
     warm_up(config, plan.cycles[0])
     source, flight = plan.source(sink.publish, None), Flight(config)
-    flight.navigator.prepare(plan.cycles[0])
+    flight.prepare(plan.cycles[0])
     checkpoint, state = None, "up"
     held: deque[Item] = deque(maxlen=HELD_FRAMES)
     for count, time_ns in enumerate(plan.cycles):
@@ -180,7 +180,7 @@ def _fly(plan: Flightplan, sink: _Recorded | Collected, go_on: Callable[[int], b
             state = faults.state("nav", time_ns)
             if "nav" in killed:
                 flight = Flight(config)
-                flight.navigator.prepare(time_ns)
+                flight.prepare(time_ns)
                 held.clear()
                 if checkpoint:
                     flight.resume(checkpoint)

@@ -9,6 +9,7 @@ from protocols import codec
 from protocols.codec import Item
 from protocols.gpstime import HOUR, LATEST_NS, ns
 from protocols.messages import Command, Fix, Message, Power, Ranges, ReceiverState, Truth
+from protocols.unchecked import unchecked
 from sim.ephemeris import Ephemeris
 from sim.faults import ContentFaults, LinkFaults, Timeline
 from sim.receiver.bench import Bench
@@ -21,6 +22,7 @@ HELD_FRAMES = 10_000
 """How much waits for a stalled flight service."""
 ANNOUNCE_AHEAD_NS = HOUR // 6
 FIXES_FOR_AIDING = 3
+_truth = unchecked(Truth)
 
 
 def truth_stream(truth: Ephemeris, cycles: range) -> Iterator[Truth | None]:
@@ -29,10 +31,14 @@ def truth_stream(truth: Ephemeris, cycles: range) -> Iterator[Truth | None]:
         block = cycles[at : at + TRUTH_BLOCK]
         times_ns = np.arange(block.start, block.stop, block.step)
         covered = truth.covers(times_ns)
-        states = iter(truth.states(times_ns[covered]).tolist())
+        states = map(tuple, truth.states(times_ns[covered]).tolist())
         for time_ns, known in zip(block, covered.tolist(), strict=True):
             state = next(states) if known else None
-            yield Truth(time_ns=time_ns, position_m=state[:3], velocity_mps=state[3:]) if state else None
+            yield (
+                _truth({"time_ns": time_ns, "position_m": state[:3], "velocity_mps": state[3:]})
+                if state
+                else None
+            )
 
 
 def scheduled_commands(scenario: Scenario, start_ns: int) -> list[tuple[int, Command]]:

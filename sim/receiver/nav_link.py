@@ -13,11 +13,13 @@ from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Lifetime
 from protocols.links import IDLE_MS
 from protocols.messages import Bye, Done, Event, Hello, Power, Tick, Welcome
+from protocols.unchecked import unchecked
 from sim.receiver.emulator import HELD_FRAMES
 
 PATIENCE_NS = 2 * SECOND
 """How long a run faster than real time waits for a cycle, before it goes on without the service."""
 LOCKSTEP_TIMEOUT_NS = 60 * SECOND
+_tick = unchecked(Tick)
 
 
 class NavLink:
@@ -46,7 +48,7 @@ class NavLink:
         self._done_ns = self._queued_ns = self._dropped = 0
 
     def tick(self, time_ns: int, due_ns: int) -> None:
-        self._cycles += [*self.waiting, codec.encode(Tick(time_ns=time_ns, due_ns=due_ns))]
+        self._cycles += [*self.waiting, codec.encode(_tick({"time_ns": time_ns, "due_ns": due_ns}))]
         self.waiting.clear()
         self._queued_ns = time_ns
 

@@ -92,6 +92,7 @@ class EmulatorProcess:
             speed=options.speed,
             clock_id=links.clock_id(),
             config=to_values(scenario.flight_config()),
+            kills=any((fault.process, fault.kind) == ("nav", "kill") for fault in scenario.faults),
         )
         self._nav = NavLink(socket, welcome, may_batch, self._lifetime, self._on_heard)
 

@@ -7,6 +7,7 @@ from library.replaying import needs
 
 from navsvc.target.timer import TargetTimer
 from protocols.messages import Fix
+from sim.harness.build import sizes
 
 unicorn = pytest.importorskip("unicorn")
 pytestmark = needs("arm-none-eabi-gcc")
@@ -34,6 +35,8 @@ def test_a_cycle_with_a_fix_at_degree_70_is_within_its_instructions(target, most
     assert 2 * 2485 < cycle().sum() <= most  # it has so many pairs of coefficients to read
     there, here = timer.processor.memory()["nav"]["solution"][0], timer.library.memory["nav"]["solution"][0]
     np.testing.assert_allclose(there[:6], here[:6], rtol=0, atol=1e-6)
+    stated = sizes(timer.image, target)["stack_bytes"]
+    assert 0.4 * stated < timer.processor.stack_bytes <= stated
 
 
 def test_counting_by_blocks_gives_what_counting_each_instruction_does():
@@ -87,3 +90,9 @@ def test_a_target_needs_its_clock(tmp_path):
     assert (
         "clock_mhz" in navsim("run", *sets(service__target="cortex-m7"), "--out", tmp_path, status=2).stderr
     )
+
+
+def test_a_sweep_says_which_cases_do_not_fit(tmp_path):
+    words = "sweep", "cubesat", "--duration", "3min", "--workers", 1, "--vary", "service.clock_mhz=400,0.2"
+    lines = navsim(*words, *sets(**M7), "--out", tmp_path).stdout.splitlines()
+    assert ["DOES NOT FIT" in line for line in lines[1:3]] == [False, True]
