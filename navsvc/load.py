@@ -67,6 +67,8 @@ class LoadControl(Shedder):
         # A target's times are the flight computer's already, and are the same in every run.
         self._navigator, self._events, self._paced = navigator, events, paced or bool(service.target)
         self._slowdown = 1.0 if service.target else service.cpu_slowdown
+        self._overloaded = not service.target  # there a first cycle is slow only if it resumes
+        self._is_modelled, self._busy_until_ns = bool(service.target) or self._slowdown > 1, 0
         for degree in reversed(self.levels):  # works out each level's noise now, not in a cycle
             navigator.limit_degree(degree)
         # On a processor this fast, the model of the cost never calls for shedding.
@@ -77,8 +79,12 @@ class LoadControl(Shedder):
         return cost_ns * self._slowdown / self.period_ns
 
     def judge(self, cycle_ns: int, filter_ns: int, jitter_ns: int) -> bool:
-        """True if the cycle missed its deadline."""
-        share = (cycle_ns * self._slowdown + jitter_ns) / self.period_ns
+        """True if the cycle missed its deadline. On the flight computer it waits for any that overran."""
+        span_ns = cycle_ns * self._slowdown
+        if self._is_modelled:
+            span_ns += max(self._busy_until_ns - self._navigator.time_ns, 0)
+            self._busy_until_ns = self._navigator.time_ns + int(span_ns)
+        share = (span_ns + jitter_ns) / self.period_ns
         if share > 1 and self._paced:
             self._events.report("deadline", self._navigator.time_ns, share)
         if self._may_shed:

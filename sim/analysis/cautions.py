@@ -7,6 +7,7 @@ from typing import Any
 from protocols.gpstime import DAY, SECOND
 from protocols.messages import VERDICTS
 from sim.analysis.budget import look_up
+from sim.analysis.fitting import misfit
 from sim.analysis.run_data import RunData
 from sim.words import amount, count, printable, span
 
@@ -35,7 +36,7 @@ def _navigation(data: RunData) -> Iterator[str]:
     if (overloaded := (verdicts == VERDICTS.index("overload")).mean() if len(verdicts) else 0) > 0.1:
         remedy = "raise service.max_updates or filter.rate_hz, or lower receiver.rate_hz"
         yield f"{overloaded:.0%} of the measurements were more than a cycle can fuse: {remedy}"
-    elif len(verdicts) > 20 and data.used().mean() < 0.5:
+    elif (new := (verdicts != VERDICTS.index("duplicate")).sum()) > 20 and data.used().sum() < new / 2:
         yield "most measurements were refused: check their times, and the noise that the filter is told"
 
 
@@ -58,10 +59,12 @@ def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
     timed = [
         name for name in data.scenario.budget.limits() if name.startswith(("latency", "compute", "deadline"))
     ]
-    timed = [name for name in timed if name.startswith("latency") or not len(data.target)]
+    timed = [name for name in timed if name.startswith("latency") or not data.scenario.service.target]
     if timed and data.speed != 1:
         notes.append(
             f"judge {', '.join(timed)} at --speed 1: a processor that is kept busy is faster than in flight"
         )
+    if (target := look_up(figures, "timing.target")) and misfit(target):
+        notes.append(f"{target['name']} at {target['clock_mhz']:g} MHz: {misfit(target)}")
     firsts = {event.name: event.text for event in reversed(data.events) if event.name in _PASSED_ON}
     return notes + [printable(text) for text in reversed(firsts.values())]

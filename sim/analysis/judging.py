@@ -64,6 +64,10 @@ def _obstacle(data: RunData, path: str) -> str:
         return "budget.settling leaves nothing of the run to judge"
     if not data.timed and path.startswith(("timing.latency", "timing.compute", "timing.deadline")):
         return "a replay with other settings is not timed: use `navsim run`"
+    if path.startswith(("timing.compute", "timing.deadline")) and not (
+        len(data.solutions) or data.lost("/nav/solution")
+    ):
+        return "the filter never started, so only idle cycles were timed"
     if path.startswith(("timing.latency", "timing.fix_age")) and (reason := _untimed_fixes(data, path)):
         return reason
     if path.startswith("timing.latency") and data.speed != 1 and not len(data.innovations):

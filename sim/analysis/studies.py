@@ -6,6 +6,7 @@ from typing import Any
 from sim import words
 from sim.analysis import budget
 from sim.analysis.budget import look_up
+from sim.analysis.fitting import misfit
 
 Result = dict[str, Any]
 
@@ -25,8 +26,9 @@ def limit_names(groups: Iterable[Result]) -> list[str]:
 
 def remark(flown: Result) -> str:
     """What the figures hide: a filter too slow for its target, a limit with no figure, or no solution."""
-    if unfit := sum(look_up(run, "timing.target.fits") is False for run in flown["runs"]):
-        return f"DOES NOT FIT service.target in {unfit} of {len(flown['runs'])} runs"
+    targets = filter(None, (look_up(run, "timing.target") for run in flown["runs"]))
+    if unfit := list(filter(None, map(misfit, targets))):
+        return f"service.target in {len(unfit)} of {len(flown['runs'])} runs: {unfit[0]}"
     for one in budget.worst(flown).values():
         if one.get("reason"):
             return f"seed {one['seed']}: {one['reason']}"

@@ -36,6 +36,15 @@ def compute_us(data: RunData, health: Table) -> Floats:
     return _measured_us(health) * data.scenario.service.cpu_slowdown
 
 
+def _waits_us(data: RunData) -> Floats:
+    """How long each cycle would wait for earlier ones that overran, on a flight computer that is modelled."""
+    if not len(data.health) or not (len(data.target) or data.scenario.service.cpu_slowdown > 1):
+        return np.zeros(len(data.health), np.float32)
+    excess_us = np.cumsum(compute_us(data, data.health)[:-1] - np.diff(data.health["time_ns"]) / 1e3)
+    excess_us = np.append(0.0, excess_us)
+    return np.asarray(excess_us - np.minimum.accumulate(excess_us))
+
+
 def _processor(data: RunData, health: Table, compute: Floats) -> dict[str, Any] | None:
     if not compute.any() or data.scenario.navigation:
         return None
@@ -66,7 +75,9 @@ def _target(data: RunData, health: Table, after_ns: int) -> dict[str, Any] | Non
         "cycles_emulated": costs["emulated"].sum(),
         "margin": 1 - costs["usual_us"].max() / period_us,
         "least_margin": 1 - costs["high_us"].max() / period_us,
-        "fits": bool(costs["usual_us"].max() <= period_us and not shed),
+        "fits": bool(costs["usual_us"].max() <= period_us and not shed and len(data.solutions)),
+        "shed_to_degree": health["gravity_degree"].min() if shed else None,
+        "unmeasured": not len(data.solutions) or None,
     }
 
 
@@ -113,11 +124,14 @@ def latencies_us(data: RunData, after_ns: int = 0) -> dict[str, Floats]:
     """
     measured, used = since(data.latency_us, after_ns), _newest(data)
     blocks = np.array_split(measured, len(measured) // BLOCK + 1)
-    parts = [_latencies_us(data, block, *used) for block in blocks]
+    waits_us = _waits_us(data)
+    parts = [_latencies_us(data, block, *used, waits_us) for block in blocks]
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
 
-def _latencies_us(data: RunData, measured: Table, cycles_ns: Times, ages_s: Floats) -> dict[str, Floats]:
+def _latencies_us(
+    data: RunData, measured: Table, cycles_ns: Times, ages_s: Floats, waits_us: Floats
+) -> dict[str, Floats]:
     first, last = (np.searchsorted(cycles_ns, measured["time_ns"], side) for side in ("left", "right"))
     copies = np.maximum(last - first, 1)
     rows = np.repeat(first - np.cumsum(copies) + copies, copies) + np.arange(copies.sum())
@@ -130,6 +144,8 @@ def _latencies_us(data: RunData, measured: Table, cycles_ns: Times, ages_s: Floa
         _at(health["time_ns"], values, times_ns)
         for values in (compute_us(data, health), health["jitter_ns"] / 1e3)
     )
+    first_row = np.searchsorted(data.health["time_ns"], times_ns[0]) if len(measured) else 0
+    compute = compute + _at(health["time_ns"], waits_us[first_row:], times_ns)
     leaving_us = 0.0 if scenario.log else 1e6 * scenario.receiver.latency
     extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / data.speed if data.speed else 1)
     if scenario.service.cpu_slowdown != 1 or len(data.target):

@@ -7,6 +7,8 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats
 from navsvc.estimation.cycle import FORECAST_STEP_NS
+from navsvc.library.compiler import TARGETS
+from navsvc.library.memory import Image
 from navsvc.load import SHED_ABOVE
 from navsvc.target.timer import TargetTimer, cost
 from protocols.gpstime import HOUR, SECOND, ns
@@ -83,9 +85,12 @@ def _error_m(summary: Summary) -> dict[str, float] | None:
 def _first_that_fits(scenario: Scenario, options: list[tuple[int, float]]) -> list[dict[str, Any]]:
     """Each is flown on the target, as late fixes, outliers and stalls make heavier cycles than the usual."""
     for degree, rate_hz in options[:MOST_FLOWN]:
-        summary = _flown(scenario, {"filter.gravity_degree": degree, "filter.rate_hz": rate_hz})
+        summary = _flown(scenario, settings := {"filter.gravity_degree": degree, "filter.rate_hz": rate_hz})
         if (target := summary["timing"]["target"])["fits"]:
             option = {"gravity_degree": degree, "rate_hz": rate_hz, "margin": target["margin"]}
+            config = changed(scenario, settings).flight_config()
+            image = Image(config, scenario.orbit.start or 0, TARGETS[target["name"]].precision)
+            option |= {"least_margin": target["least_margin"], "ram_bytes": image.layout.itemsize}
             return [option | {"position_error_m": _error_m(summary)}]
     return []
 
@@ -124,7 +129,9 @@ def sizing(data: RunData, target: Summary) -> Summary:
         "time_us": worst.usual_ns / 1e3,
         "high_us": worst.high_ns / 1e3,
     }
-    if not target["fits"] and not scenario.hardware:  # a real receiver cannot be flown again
+    if not (
+        target["fits"] or target.get("unmeasured") or scenario.hardware
+    ):  # a real receiver cannot be flown again
         found["alternatives"] = _alternatives(scenario, parts, target["time_us"]["max"])
         unlimited = {"service.target": None, "service.clock_mhz": None, "service.cpu_slowdown": 1}
         found["unlimited_error_m"] = _error_m(_flown(scenario, unlimited))

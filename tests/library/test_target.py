@@ -2,12 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import bench, navsim, score, sets, summary_of
+from helpers import bench, fly, navsim, score, sets, summary_of
 from library.replaying import needs
 
 from navsvc.target.timer import TargetTimer
 from protocols.messages import Fix
+from sim.analysis.from_recording import load_run
+from sim.analysis.summary import summarise
 from sim.harness.build import sizes
+from sim.harness.in_process import Flightplan, record
+from sim.receiver.bench import prepare
+from sim.scenario.file import load_scenario
 
 unicorn = pytest.importorskip("unicorn")
 pytestmark = needs("arm-none-eabi-gcc")
@@ -96,3 +101,33 @@ def test_a_sweep_says_which_cases_do_not_fit(tmp_path):
     words = "sweep", "cubesat", "--duration", "3min", "--workers", 1, "--vary", "service.clock_mhz=400,0.2"
     lines = navsim(*words, *sets(**M7), "--out", tmp_path).stdout.splitlines()
     assert ["DOES NOT FIT" in line for line in lines[1:3]] == [False, True]
+
+
+def test_a_cycle_that_overruns_delays_those_after_it():
+    stall = {"kind": "stall", "process": "nav", "at": 200, "duration": 60}
+    slow = M7 | {"service__clock_mhz": 2, "service__shed_load": False}
+    data = fly("cubesat", duration=300, **slow, faults=[stall], budget__settling=261)
+    free_us, late = 0.0, 0
+    for time_ns, usual_us in data.target[["time_ns", "usual_us"]].tolist():
+        due_us = (time_ns - data.start_ns) / 1e3
+        free_us = max(free_us, due_us) + usual_us
+        late += due_us >= 261e6 and free_us > due_us + 1e6
+    assert data.target["usual_us"][-39:].max() < 1e6
+    assert summarise(data)["settled"]["timing"]["deadline_misses"] == late > 2
+
+
+def test_the_wait_for_an_overrun_is_in_the_latency(tmp_path):
+    stall = '[{kind="stall",process="nav",at=200,duration=60}]'
+    slow = M7 | {"service__clock_mhz": 2, "service__shed_load": "false"}
+    scenario = load_scenario("cubesat", sets(**slow, faults=stall, duration=300, budget__settling=261)[1::2])
+    record(Flightplan.of(prepare(scenario)), tmp_path, lambda *_: True)
+    summary = summarise(load_run(tmp_path))
+    longest_us = summary["timing"]["compute_us"]["max"]
+    assert summary["settled"]["timing"]["latency_us"]["max"] > longest_us - 1e6 > 2e6
+    assert any("DOES NOT FIT" in warning for warning in summary["warnings"])
+
+
+def test_a_filter_that_never_started_is_not_said_to_fit():
+    summary = score("cubesat", duration=20, **M7, budget__compute_max_us=1e6)
+    assert not summary["timing"]["target"]["fits"]
+    assert "compute_max_us" in summary["budget"]["unmeasured"]
