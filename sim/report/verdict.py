@@ -137,7 +137,7 @@ def tiles(run: Digest) -> Iterator[Html]:
     if (fixes := summary.get("fixes")) and not (error and power):
         yield page.tile("Measurements used", f"{fixes['accepted']:,}", "", f"{fixes['rejected']:,} refused")
     if compute := summary["timing"].get("compute_us"):
-        detail = f"{summary['timing'].get('deadline_misses', 0):,} deadlines missed"
+        detail = f"{words.count(summary['timing'].get('deadline_misses', 0), 'deadline')} missed"
         yield page.tile("Compute per cycle, p99", number(compute["p99"]), MICROSECONDS, detail)
 
 
