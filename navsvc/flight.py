@@ -13,6 +13,8 @@ from navsvc.estimation.records import NOT_IN_ORBIT, RESET
 from navsvc.events import Events
 from navsvc.load import LoadControl
 from navsvc.navigator import Navigator
+from navsvc.own_filter import OwnNavigator
+from navsvc.plugins import Plugin
 from navsvc.power import PowerPolicy
 from navsvc.settings import FlightConfig
 from protocols import codec, gpstime
@@ -49,9 +51,13 @@ class Inbox:
 
 
 class Flight:
-    def __init__(self, config: FlightConfig, *, paced: bool = False) -> None:
-        """If `paced`, load is shed by measured time; otherwise by a fixed model of it."""
-        self.config, self.navigator, self.events = config, Navigator(config), Events()
+    def __init__(self, config: FlightConfig, *, paced: bool = False, own: Plugin | None = None) -> None:
+        """If `paced`, load is shed by measured time; otherwise by a fixed model of it.
+
+        `own` is a user's filter, to fly in place of ours.
+        """
+        self.config, self.events = config, Events()
+        self.navigator = OwnNavigator(config, own) if own else Navigator(config)
         self.policy = config.policy and PowerPolicy(
             config.policy, config.data_sheet, self.navigator, self.events
         )
@@ -250,8 +256,10 @@ class Flight:
         return checkpoint.pack({"navigator": saved, "policy": self.policy and self.policy.save()})
 
 
-def warm_up(config: FlightConfig, time_ns: int) -> None:
+def warm_up(config: FlightConfig, time_ns: int, own: Plugin | None = None) -> None:
     """Load or compile the kernels, and run each path of a cycle once on a throwaway flight."""
+    if own:
+        return
     flight = Flight(config.replace(service={"target": None}))
     for k in range(3):
         now_ns = time_ns + k * gpstime.SECOND

@@ -64,16 +64,22 @@ class LoadControl(Shedder):
     def __init__(self, navigator: "Navigator", events: "Events", paced: bool) -> None:
         super().__init__(navigator.model.full_degree)
         service, self.period_ns = navigator.config.service, navigator.config.filter.period_ns
-        # A target's times are the flight computer's already, and are the same in every run.
-        self._navigator, self._events, self._paced = navigator, events, paced or bool(service.target)
+        self._navigator, self._events = navigator, events
         self._slowdown = 1.0 if service.target else service.cpu_slowdown
         self._overloaded = not service.target  # there a first cycle is slow only if it resumes
         self._is_modelled, self._busy_until_ns = bool(service.target) or self._slowdown > 1, 0
         for degree in reversed(self.levels):  # works out each level's noise now, not in a cycle
             navigator.limit_degree(degree)
+        self.set_paced(paced)
+
+    def set_paced(self, paced: bool) -> None:
+        service = self._navigator.config.service
+        # A target's times are the flight computer's already, and are the same in every run.
+        self._paced = paced or bool(service.target)
         # On a processor this fast, the model of the cost never calls for shedding.
-        worst_us = OVERHEAD_US + filter_cost_us(self.degree, service.max_steps, service.max_updates)
-        self._may_shed = service.shed_load and (self._paced or self._load(1e3 * worst_us) > 0.5)
+        worst_us = OVERHEAD_US + filter_cost_us(self.levels[0], service.max_steps, service.max_updates)
+        has_cause = self._paced or self._load(1e3 * worst_us) > 0.5 or self.degree != self.levels[0]
+        self._may_shed = service.shed_load and has_cause
 
     def _load(self, cost_ns: float) -> float:
         return cost_ns * self._slowdown / self.period_ns

@@ -1,6 +1,7 @@
 """The navsvc command."""
 
 import argparse
+import json
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,6 +28,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--baud", type=int, default=DEFAULT_BAUD, help="of the serial device (default %(default)s)")
     add("--speed", type=float, default=1.0, help="how much faster than real time a replayed receiver runs")
     add("--checkpoint", metavar="FILE", type=Path, help="keep the estimate here, and resume from it")
+    add("--filter", metavar="FILE", type=Path, help="a Python file with your own filter, in place of ours")
+    add("--filter-options", metavar="JSON", type=json.loads, default={}, help="its keyword arguments")
     add("--keys", metavar="DIR", type=Path, help="CURVE keys from `navsim keys`")
     add("--log-json", action="store_true", help="log as JSON lines")
     add("--verbose", "-v", action="store_true", help="log every event")
@@ -49,7 +52,9 @@ def _serve(args: argparse.Namespace) -> None:
     log.configure("nav", json=args.log_json, verbose=args.verbose)
     from navsvc.jit import announce_compiling
 
-    announce_compiling()
+    if not args.filter:
+        announce_compiling()
+    from navsvc.plugins import Plugin
     from navsvc.service import Service, ServiceOptions
 
     if not 0 < args.speed <= 1e6:
@@ -64,6 +69,7 @@ def _serve(args: argparse.Namespace) -> None:
         checkpoint=args.checkpoint,
         ledger=args.ledger,
         security=links.Security(args.keys),
+        own=args.filter and Plugin(args.filter.resolve(), args.filter_options),
     )
     if args.receiver:
         from navsvc.receiver_link import ReceiverLink

@@ -19,6 +19,7 @@ from navsvc.dynamics.environment import warn_past_tables
 from navsvc.events import EventLog
 from navsvc.flight import Flight, warm_up
 from navsvc.pacing import Pacer
+from navsvc.plugins import Plugin
 from navsvc.settings import FlightConfig
 from protocols import codec, gpstime, links
 from protocols.address import GPS_ADDRESS, GROUND_ADDRESS
@@ -58,6 +59,8 @@ class ServiceOptions:
     checkpoint: Path | None = None
     ledger: Path | None = None
     security: links.Security = field(default_factory=links.Security)
+    own: Plugin | None = None
+    """A user's filter."""
 
 
 class Service:
@@ -85,8 +88,8 @@ class Service:
         self._for_gps: list[bytes] = []
         self._done_ns = 0
         self._config = options.config or FlightConfig()
-        warm_up(self._config, WARM_UP_TIME_NS)
-        self._flight = Flight(self._config, paced=True)
+        warm_up(self._config, WARM_UP_TIME_NS, options.own)
+        self._flight = Flight(self._config, paced=True, own=None if self._gps else options.own)
         self._pacer = Pacer(self._config.filter.period_ns, 0 if self._gps else options.speed)
         self._load_checkpoint()
 
@@ -171,6 +174,8 @@ class Service:
                 shared = self._run.clock_id == links.clock_id() and 0 < message.due_ns <= now_ns
                 self._ticks = [(message.time_ns, message.due_ns if shared else now_ns)]
                 if not self._run.speed:
+                    if self._options.receiver:
+                        self._take_fixes(self._options.receiver)
                     self._run_due_cycle()
         elif isinstance(message, Welcome):
             self._join(message)
@@ -185,12 +190,15 @@ class Service:
         if not known or (run.run_id, run.time_ns) != (known.run_id, known.time_ns):
             config = self._options.config or validate(FlightConfig, run.config, "the emulator's settings")
             config = config.replace(filter={"rate_hz": SECOND / max(run.period_ns, 1)})
-            warm_up(config, run.time_ns)
-            self._flight, self._pacer = Flight(config, paced=bool(run.speed)), Pacer(run.period_ns, run.speed)
+            warm_up(config, run.time_ns, self._options.own)
+            self._flight, known = Flight(config, paced=bool(run.speed), own=self._options.own), None
             self._flight.prepare(run.time_ns)
             self._load_checkpoint()
-            self._ground.lossless, self._gps.rcvtimeo = not run.speed, IDLE_MS
+            self._gps.rcvtimeo = IDLE_MS
             log.info("joined a run", start=gpstime.iso(run.time_ns), speed=run.speed or "lockstep")
+        if not known or run.speed != known.speed:
+            self._pacer, self._ground.lossless = Pacer(run.period_ns, run.speed), not run.speed
+            self._flight.shedder.set_paced(bool(run.speed))
         self._run = run
         if not self._options.receiver or self._options.receiver.connected:
             links.send(
@@ -198,7 +206,9 @@ class Service:
             )
 
     def _take_fixes(self, receiver: "ReceiverLink") -> None:
-        if self._ticks and self._pacer.speed > 1:  # or the machine's pauses, magnified, make fixes late
+        if (
+            self._ticks and not 0 < self._pacer.speed <= 1
+        ):  # or the machine's pauses, magnified, make fixes late
             receiver.catch_up()
         for fix in receiver.take():
             self._flight.deliver(fix)
@@ -239,7 +249,7 @@ class Service:
             time_ns = min(time_ns, self._run.end_ns)
         elif time_ns < last_ns - CLOCK_STEP_NS:
             log.warning("the receiver's time stepped back, so navigation starts afresh")
-            self._flight, last_ns = Flight(self._config, paced=True), -1
+            self._flight, last_ns = Flight(self._config, paced=True, own=self._options.own), -1
         if now_ns >= wake_ns and time_ns > last_ns:
             if last_ns < 0:
                 warn_past_tables(time_ns)

@@ -1,6 +1,7 @@
 """Where the processes listen by default, and where a receiver's serial line is."""
 
 import ipaddress
+import re
 from urllib.parse import urlsplit
 
 from protocols.errors import InputError
@@ -8,6 +9,7 @@ from protocols.errors import InputError
 GPS_ADDRESS = "tcp://127.0.0.1:5601"
 GROUND_ADDRESS = "tcp://127.0.0.1:5602"
 DEFAULT_BAUD = 9600
+BITS_PER_BYTE = 10
 MIN_BAUD = 50
 MAX_BAUD = 4_000_000
 
@@ -32,6 +34,14 @@ def tcp_address(address: str) -> tuple[str, int] | None:
     if url.scheme != "tcp" or not host or port is None or extras:
         raise problem
     return host, port
+
+
+def host_and_port(address: str, example: str) -> tuple[str, int]:
+    """Of an address with the same scheme as the example."""
+    match = re.fullmatch(rf"{example[:6]}(\[[0-9a-fA-F:]+\]|[\w.*-]+):(\d{{1,5}})", address)
+    if not match or not 0 < int(match[2]) < 65_536:
+        raise InputError(f"{address!r} is not an address: write it like {example}")
+    return match[1].strip("[]"), int(match[2])
 
 
 def is_loopback(host: str) -> bool:

@@ -10,7 +10,7 @@ from protocols.messages import MESSAGE_TYPES, PROTOCOL_VERSION, Message
 
 MAX_MESSAGE_BYTES = 65_536
 
-_CONTROL = re.compile(rb"\xa4type(?:\xa4(tick|done)|\xa3(bye)|\xa5(hello)|\xa7(welcome|command))")
+_CONTROL = re.compile(rb"\xa4type(?:\xa4(tick|done)|\xa3(bye)|\xa5(hello)|\xa7(welcome|command|control))")
 
 Item = bytes | Message
 """A message, or its bytes on the wire."""

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ ORPHAN_GRACE_S = 1.5
 GOODBYE_S = 20.0
 HURRIED_GOODBYE_S = 0.7
 RESEND_S = 0.5
+MAX_CONTROLS = 100
 
 
 def take_stdin() -> int:
@@ -68,8 +70,11 @@ class Downlink:
         self, socket: links.Socket, role: Role, outbox: Outbox, lifetime: Lifetime, **about: Any
     ) -> None:
         self.socket, self.outbox, self._lifetime = socket, outbox, lifetime
-        hello = Hello(role=role, boot_id=links.BOOT_ID, clock_id=links.clock_id(), sent=outbox.sent, **about)
-        self.hello = codec.encode(hello)
+        self._hello = Hello(
+            role=role, boot_id=links.BOOT_ID, clock_id=links.clock_id(), sent=outbox.sent, **about
+        )
+        self.hello = codec.encode(self._hello)
+        self._controls: deque[bytes] = deque(maxlen=MAX_CONTROLS)
         self.lossless = self._asked = False
         self.waiting: list[bytes] = []
         links.send(socket, [self.hello])
@@ -91,11 +96,29 @@ class Downlink:
             if time.monotonic() - sent > RESEND_S:
                 links.send(self.socket, [request])
                 sent = time.monotonic()
-            if self.socket.poll(links.IDLE_MS) and any(
-                codec.peek(frame) == kind for frame in links.receive(self.socket)
-            ):
+            if self.socket.poll(links.IDLE_MS) and kind in self._receive():
                 return True
         return False
+
+    def _receive(self) -> list[str]:
+        """The kinds in the next message. Controls are kept for `take_controls`."""
+        frames = links.receive(self.socket)
+        kinds = [codec.peek(frame) for frame in frames]
+        self._controls += (frame for frame, kind in zip(frames, kinds, strict=True) if kind == "control")
+        return kinds
+
+    def take_controls(self) -> list[bytes]:
+        """What operators have sent through the logger."""
+        while kinds := self._receive():
+            self._asked &= "welcome" not in kinds
+        controls = list(self._controls)
+        self._controls.clear()
+        return controls
+
+    def greet_again(self, **about: Any) -> None:
+        """Tell a logger that has been restarted that this process is here, and how things now stand."""
+        self.hello = codec.encode(self._hello.model_copy(update=about))
+        links.send(self.socket, [self.hello])
 
     def keep_in_step(self) -> None:
         """Wait for the logger to reach the last call of this, so that it never falls far behind."""

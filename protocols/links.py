@@ -5,7 +5,6 @@ starts with its role. Each part of a multipart message is one protocol message.
 """
 
 import contextlib
-import re
 import socket as sockets
 import threading
 import uuid
@@ -17,7 +16,7 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
-from protocols.address import GPS_ADDRESS, is_loopback
+from protocols.address import GPS_ADDRESS, host_and_port, is_loopback
 from protocols.errors import InputError
 from protocols.messages import Role
 
@@ -31,7 +30,6 @@ BOOT_ID = uuid.uuid4().hex[:12]
 
 Socket = zmq.Socket[bytes]
 _MORE, _DONTWAIT = int(zmq.SNDMORE), int(zmq.DONTWAIT)
-_ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.*-]+):(\d{1,5})")
 _send: Any = zmq.backend.Socket.send  # skips pyzmq's Python layer, which costs as much as the send
 
 
@@ -55,10 +53,7 @@ def clock_id() -> str:
 
 
 def split_address(address: str) -> tuple[str, int]:
-    match = _ADDRESS.fullmatch(address)
-    if not match or not 0 < int(match[2]) < 65_536:
-        raise InputError(f"{address!r} is not an address: write it like {GPS_ADDRESS}")
-    return match[1].strip("[]"), int(match[2])
+    return host_and_port(address, GPS_ADDRESS)
 
 
 def check_bind(address: str, security: Security) -> None:
@@ -114,10 +109,12 @@ def _admit(gate: Socket, client_key: bytes) -> None:
             gate.send_multipart([version, request, b"200" if key == client_key else b"400", b"", b"", b""])
 
 
-def bind(context: zmq.Context[Socket], address: str, security: Security) -> Socket:
+def bind(context: zmq.Context[Socket], address: str, security: Security, kind: int = zmq.ROUTER) -> Socket:
+    """With keys, a context can bind only one socket."""
     check_bind(address, security)
-    socket = _socket(context, zmq.ROUTER, address)
-    socket.router_handover = socket.router_mandatory = 1
+    socket = _socket(context, kind, address)
+    if kind == zmq.ROUTER:
+        socket.router_handover = socket.router_mandatory = 1
     if security.keys:
         socket.curve_publickey, socket.curve_secretkey = _load_key(security.keys / "server.key_secret")
         client_key = z85.decode(_load_key(security.keys / "client.key")[0])
@@ -132,9 +129,11 @@ def bind(context: zmq.Context[Socket], address: str, security: Security) -> Sock
     return socket
 
 
-def connect(context: zmq.Context[Socket], address: str, role: Role, security: Security) -> Socket:
+def connect(
+    context: zmq.Context[Socket], address: str, role: Role, security: Security, kind: int = zmq.DEALER
+) -> Socket:
     split_address(address)
-    socket = _socket(context, zmq.DEALER, address)
+    socket = _socket(context, kind, address)
     socket.routing_id = f"{role}:{BOOT_ID}:{uuid.uuid4().hex[:4]}".encode()
     if security.keys:
         socket.curve_publickey, socket.curve_secretkey = _load_key(security.keys / "client.key_secret")

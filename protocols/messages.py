@@ -11,6 +11,7 @@ from protocols.gpstime import LATEST_NS
 
 PROTOCOL_VERSION = 1
 MAX_OBSERVATIONS = 24
+MIN_SPEED, MAX_SPEED = 1e-3, 1e6
 
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 TimeNs = Annotated[int, Field(ge=0, le=LATEST_NS)]
@@ -115,6 +116,8 @@ class Truth(Message):
     type: Literal["truth"] = "truth"
     position_m: Vector
     velocity_mps: Vector
+    attitude: tuple[float, float, float, float] | None = None
+    """The unit quaternion, scalar first, that turns a vector in the body's axes into GCRF."""
 
 
 class ReceiverState(Message):
@@ -271,6 +274,24 @@ class Input(Message):
     """The bytes are the checkpoint that a restarted service resumed from."""
 
 
+class Control(Message):
+    """An operator's order to the emulator, answered by an `ack`.
+
+    The emulator's own copy, which is recorded, has the time of the first cycle that it applies to.
+    """
+
+    type: Literal["control"] = "control"
+    time_ns: TimeNs = 0
+    id: Count = 0
+    action: Literal["pause", "resume", "step", "speed", "inject"]
+    cycles: Annotated[int, Field(ge=1, le=10**9)] = 1
+    """How many a step runs before it pauses again."""
+    speed: Annotated[float, Field(ge=0, le=MAX_SPEED)] = 0.0
+    """The new speed, as in `welcome`. In the emulator's copy of any action, that of the cycles to come."""
+    fault: dict[Text, Any] = {}
+    """What to inject: the keys of a scenario's fault, or `kind` "outage" and a `duration`."""
+
+
 class Hello(Message):
     """Asks to join, and is repeated until a `welcome` comes."""
 
@@ -287,10 +308,16 @@ class Hello(Message):
     """To the logger, from whichever process keeps the run's time: as in `welcome`."""
     scenario: str = ""
     """From the emulator to the logger: the resolved scenario as TOML, if it fits."""
+    port: Text = ""
+    """From the emulator to the logger: where its serial port is."""
+    paused: bool = False
 
 
 class Welcome(Message):
-    """The answer to `hello`. From the emulator it describes the run, whose first cycle is `time_ns`."""
+    """The answer to `hello`. From the emulator it describes the run, whose first cycle is `time_ns`.
+
+    The emulator sends it again whenever `speed` changes, which is 0 while the run is paused.
+    """
 
     type: Literal["welcome"] = "welcome"
     time_ns: TimeNs = 0
@@ -357,6 +384,10 @@ class Status(Message):
     events: list[Event] = []
     """The latest few, oldest first."""
     finished: bool = False
+    paused: bool = False
+    speed: float = 0.0
+    port: Text = ""
+    """Where the emulator's serial port is."""
 
 
 Measurement = Fix | Ranges | Tracking

@@ -10,7 +10,7 @@ Each interval between two knots has its own polynomial through the nearest knots
 Only elementwise arithmetic is used, so an instant's state does not depend on what is asked with it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -31,6 +31,9 @@ CLOSE_STEP_NS = 30 * SECOND
 WIDE_STEP_NS = 150 * SECOND
 _BLOCK = 1024
 _BATCH = 8192
+
+Attitude = Callable[[Times], Floats]
+"""For each GPS time, the unit quaternion, scalar first, that turns a vector in the body's axes into GCRF."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,10 @@ class Segment:
 
 class Ephemeris:
     """Segments in order of time. An instant that two of them share belongs to the later."""
+
+    attitude: Attitude | None = None
+    is_live = False
+    """Another simulator makes it as the run goes, so it is not asked for more than is needed now."""
 
     def __init__(self, segments: Iterable[Segment], name: str = "") -> None:
         self.segments = sorted(segments, key=lambda segment: segment.span_ns)

@@ -3,7 +3,7 @@
 import heapq
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Generic, Literal, TypeVar
 
@@ -50,10 +50,22 @@ class _Active:
         return self.begin_ns <= time_ns < self.end_ns and self.rng.random() < self._probability
 
 
-def _activate(faults: Sequence[Fault], kinds: tuple[str, ...], start_ns: int, seed: object) -> list[_Active]:
-    return [
-        _Active(fault, start_ns, f"{seed} {at}") for at, fault in enumerate(faults) if fault.kind in kinds
-    ]
+class _Chosen:
+    """Those of a scenario's faults that act in one place."""
+
+    def __init__(
+        self, faults: Sequence[Fault], acts_here: Callable[[Fault], bool], start_ns: int, seed: object
+    ) -> None:
+        self._acts_here, self._start_ns, self._seed, self._known = acts_here, start_ns, seed, 0
+        self.active: list[_Active] = []
+        self.extend(faults)
+
+    def extend(self, faults: Sequence[Fault]) -> None:
+        """Take those that have been added to the list."""
+        for at, fault in enumerate(faults[self._known :], self._known):
+            if self._acts_here(fault):
+                self.active.append(_Active(fault, self._start_ns, f"{self._seed} {at}"))
+        self._known = len(faults)
 
 
 def _corrupted(item: Item, rng: random.Random) -> bytes:
@@ -66,10 +78,11 @@ def _corrupted(item: Item, rng: random.Random) -> bytes:
     return bytes(frame)
 
 
-class LinkFaults:
+class LinkFaults(_Chosen):
     def __init__(self, faults: Sequence[Fault], link: str, start_ns: int, seed: object) -> None:
-        active = _activate(faults, LINK_FAULTS, start_ns, seed)
-        self.active = [one for one in active if (one.fault.link or "fixes") == link]
+        super().__init__(
+            faults, lambda one: one.kind in LINK_FAULTS and (one.link or "fixes") == link, start_ns, seed
+        )
 
     def carry(self, time_ns: int, item: Item) -> list[tuple[int, Item]]:
         """What comes out of the link for an item sent at a time, each with its delay."""
@@ -111,11 +124,11 @@ def _moved(measurement: Fix | Ranges, offset_m: Vector, offset_mps: Vector | Non
     return measurement.model_copy(update={"ranges": ranges})
 
 
-class ContentFaults:
+class ContentFaults(_Chosen):
     """Wrong values in measurements that are otherwise in order."""
 
     def __init__(self, faults: Sequence[Fault], start_ns: int, seed: object) -> None:
-        self.active = _activate(faults, CONTENT_FAULTS, start_ns, seed)
+        super().__init__(faults, lambda one: one.kind in CONTENT_FAULTS, start_ns, seed)
         self._last: Fix | Ranges | None = None
 
     def apply(self, measurement: Fix | Ranges) -> Fix | Ranges:

@@ -2,7 +2,10 @@
 
 import json
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from protocols.messages import Control
 
 MICROSECONDS, SIGMA = "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER SIGMA}"
 LEAST_SOLVED = 0.95
@@ -119,3 +122,16 @@ def printable(text: str) -> str:
 
 def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
+
+
+def controlled(control: "Control") -> str:
+    """What an operator did."""
+    if control.action == "inject":
+        keys = ", ".join(f"{key} = {value}" for key, value in control.fault.items() if key != "kind")
+        return f"injected {control.fault.get('kind')} ({keys})"
+    return {
+        "pause": "paused",
+        "resume": "resumed",
+        "step": f"stepped {count(control.cycles, 'cycle')}",
+        "speed": f"set the speed to {control.speed:g}" if control.speed else "set the speed to max",
+    }[control.action]

@@ -3,7 +3,6 @@
 No sentence has a vertical velocity, so a fix read from NMEA is a position alone.
 """
 
-import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,53 +12,29 @@ from protocols import gpstime
 from protocols.gpstime import SECOND
 from protocols.messages import Fix
 from protocols.receivers import geometry
-from protocols.receivers.framing import Frame, nmea_checksum
+from protocols.receivers.epoch import Epoch
+from protocols.receivers.framing import Frame
+from protocols.receivers.nmea_sentences import OF_A_FIX, sentences
 from protocols.receivers.reader import Context, Reader, nanoseconds
 
-MINUTE_DECIMALS = 6  # 2 mm in low orbit
 MAX_CARRIED_DATE_NS = 60 * SECOND  # after a longer gap a GGA waits for its own epoch's date
 
-_KNOT_MPS = 1852 / 3600
 _MEASURED_QUALITIES = (1, 2, 3, 4, 5, 9)  # not dead reckoning, manual or simulated
 _FIELDS = {"GGA": 13, "RMC": 10, "ZDA": 5}
 _ANGLE = re.compile(r"(\d{1,3})([0-5]\d(?:\.\d*)?|60(?:\.0*)?)")
 
 
-def _sentences(time_ns: int, motion: str, place: str) -> bytes:
-    """The date goes first, so that the fix is whole when its GGA is."""
-    day, hour, minute, of_minute_ns = gpstime.to_calendar(time_ns, "UTC")
-    second, rest_ns = divmod(of_minute_ns, SECOND)
-    clock = f"{hour:02d}{minute:02d}{second:02d}." + f"{rest_ns:09d}".rstrip("0").ljust(2, "0")
-    bodies = (
-        f"GPZDA,{clock},{day:%d,%m,%Y},00,00",
-        f"GPRMC,{clock},{motion},{day:%d%m%y},,,{'A' if motion.startswith('A') else 'N'}",
-        f"GPGGA,{clock},{place},,",
-    )
-    return "".join(f"${body}*{nmea_checksum(body.encode()):02X}\r\n" for body in bodies).encode()
-
-
-def _write_angle(degrees: float, width: int, hemispheres: str) -> str:
-    unit = 10**MINUTE_DECIMALS
-    whole, rest = divmod(round(abs(degrees) * 60 * unit), 60 * unit)
-    return f"{whole:0{width}d}{rest // unit:02d}.{rest % unit:0{MINUTE_DECIMALS}d},{hemispheres[degrees < 0]}"
-
-
 def encode_fix(fix: Fix) -> bytes:
-    """Heights are above the ellipsoid, with a geoid separation of zero."""
-    fix = geometry.moved(fix, fix.time_ns, 0.0)
-    latitude, longitude, height_m = geometry.to_geodetic(fix.position_m)
-    angles = f"{_write_angle(latitude, 2, 'NS')},{_write_angle(longitude, 3, 'EW')}"
-    track = ","
-    if fix.velocity_mps is not None:
-        north, east, _ = geometry.rotate(geometry.north_east_down(latitude, longitude), fix.velocity_mps)
-        course = round(math.degrees(math.atan2(east, north)), 3) % 360
-        track = f"{math.hypot(north, east) / _KNOT_MPS:.2f},{course:.3f}"
-    satellites = "" if fix.satellites is None else f"{fix.satellites:02d}"
-    return _sentences(fix.time_ns, f"A,{angles},{track}", f"{angles},1,{satellites},,{height_m:.3f},M,0.0,M")
+    return encode_epoch(Epoch(fix.time_ns, fix))
 
 
 def encode_no_fix(time_ns: int) -> bytes:
-    return _sentences(time_ns, "V,,,,,,", ",,,,0,00,,,,,")
+    return encode_epoch(Epoch(time_ns))
+
+
+def encode_epoch(epoch: Epoch) -> bytes:
+    made = sentences(epoch)
+    return b"".join(made[name] for name in OF_A_FIX)
 
 
 def _read_angle(text: str, hemisphere: str, positive: str, negative: str) -> float:

@@ -6,91 +6,42 @@ from typing import NamedTuple
 from protocols import gpstime
 from protocols.gpstime import MILLISECOND
 from protocols.messages import Fix
-from protocols.receivers.framing import NOVATEL_SYNC, Frame, novatel_crc
-from protocols.receivers.geometry import Triple, moved, nearest_millisecond
+from protocols.receivers.epoch import Epoch
+from protocols.receivers.framing import Frame
+from protocols.receivers.geometry import Triple
+from protocols.receivers.novatel_logs import CLOCKS, HEADER, LOGS, RESPONSE_BIT, STATUSES, TYPES, encode
 from protocols.receivers.reader import Reader, nanoseconds, reported
 
-BESTXYZ_ID = 241
-MIN_SIGMA = 1e-4  # the smallest that ASCII does not round to zero
+BESTXYZ_ID = LOGS["BESTXYZ"].number
 
-_HEADER = struct.Struct("<3sBHBBHHBBHIIHH")
 _BODY = struct.Struct("<II3d3fII3d3f4s3f8B")
-_COM1 = 0x20
-_RESPONSE_BIT = 0x80
-_DEFINITION_CRC = 0x44CF
-_ZERO = (0.0, 0.0, 0.0)
-
-_STATUSES = {"SOL_COMPUTED": 0, "INSUFFICIENT_OBS": 1}
-_TYPES = {"NONE": 0, "DOPPLER_VELOCITY": 8, "SINGLE": 16}
-_UNSET_CLOCKS = {"UNKNOWN": 20, "APPROXIMATE": 60}  # times that do not come from the satellites
-_CLOCKS = {**_UNSET_CLOCKS, "COARSESTEERING": 120, "FINESTEERING": 180}
+_UNSET_CLOCKS = ("UNKNOWN", "APPROXIMATE")  # times that do not come from the satellites
 
 
 class _Part(NamedTuple):
     """The position half or the velocity half of a log."""
 
-    status: str = "INSUFFICIENT_OBS"
-    kind: str = "NONE"
-    vector: Triple = _ZERO
-    sigmas: Triple = _ZERO
+    status: str
+    kind: str
+    vector: Triple
+    sigmas: Triple
 
 
 class _Log(NamedTuple):
     time_ns: int
-    clock: str = "COARSESTEERING"
-    position: _Part = _Part()
-    velocity: _Part = _Part()
-    latency_s: float = 0.0
-    satellites: int = 0
-
-
-def _solved(kind: str, vector: Triple, sigmas: Triple | None) -> _Part:
-    x, y, z = (max(sigma, MIN_SIGMA) for sigma in sigmas) if sigmas else _ZERO
-    return _Part("SOL_COMPUTED", kind, vector, (x, y, z))
+    clock: str
+    position: _Part
+    velocity: _Part
+    latency_s: float
+    satellites: int
 
 
 def encode_fix(fix: Fix, binary: bool) -> bytes:
-    fix = moved(fix, nearest_millisecond(fix.time_ns), round(fix.velocity_latency_s, 3))
-    position = _solved("SINGLE", fix.position_m, fix.position_sigma_m)
-    log = _Log(fix.time_ns, "FINESTEERING", position, _Part(), fix.velocity_latency_s, fix.satellites or 0)
-    if fix.velocity_mps is not None:
-        log = log._replace(velocity=_solved("DOPPLER_VELOCITY", fix.velocity_mps, fix.velocity_sigma_mps))
-    return _binary(log) if binary else _ascii(log)
+    return encode("BESTXYZ", "B" if binary else "A", Epoch(fix.time_ns, fix))
 
 
 def encode_no_fix(time_ns: int, binary: bool) -> bytes:
-    log = _Log(nearest_millisecond(time_ns))
-    return _binary(log) if binary else _ascii(log)
-
-
-def ascii_frame(name: str, time_ns: int, clock: str, body: str, reserved: int = 0) -> bytes:
-    """A log or a response with its header, its checksum and its line end."""
-    week, of_week_ns = gpstime.to_week(time_ns)
-    seconds, milliseconds = divmod(of_week_ns // MILLISECOND, 1000)
-    text = f"{name},COM1,0,50.0,{clock},{week},{seconds}.{milliseconds:03d},00000000,{reserved:04x},0;{body}"
-    return f"#{text}*{novatel_crc(text.encode()):08x}\r\n".encode()
-
-
-def _ascii(log: _Log) -> bytes:
-    fields: list[str] = []
-    for part in (log.position, log.velocity):
-        fields += [part.status, part.kind, *(f"{value:.4f}" for value in part.vector + part.sigmas)]
-    used = log.satellites
-    fields.append(f'"",{log.latency_s:.3f},0.000,0.000,{used},{used},{used},0,0,00,00,01')
-    return ascii_frame("BESTXYZA", log.time_ns, log.clock, ",".join(fields), _DEFINITION_CRC)
-
-
-def _binary(log: _Log) -> bytes:
-    week, of_week_ns = gpstime.to_week(log.time_ns)
-    routing = (NOVATEL_SYNC, _HEADER.size, BESTXYZ_ID, 0, _COM1, _BODY.size, 0, 100)
-    header = _HEADER.pack(
-        *routing, _CLOCKS[log.clock], week, of_week_ns // MILLISECOND, 0, _DEFINITION_CRC, 0
-    )
-    values: list[float] = []
-    for part in (log.position, log.velocity):
-        values += [_STATUSES[part.status], _TYPES[part.kind], *part.vector, *part.sigmas]
-    data = header + _BODY.pack(*values, b"", log.latency_s, 0, 0, *[log.satellites] * 3, 0, 0, 0, 0, 1)
-    return data + novatel_crc(data).to_bytes(4, "little")
+    return encode("BESTXYZ", "B" if binary else "A", Epoch(time_ns))
 
 
 def _name(codes: dict[str, int], code: int) -> str:
@@ -144,15 +95,15 @@ class NovatelReader(Reader):
         return _Log(time_ns, header[4], parts[0], parts[1], float(body[-11]), int(body[-7]))
 
     def _from_binary(self, data: bytes) -> _Log | None:
-        _, header_size, message, form, _, size, _, _, clock, week, of_week_ms, *_ = _HEADER.unpack_from(data)
-        if message != BESTXYZ_ID or form & _RESPONSE_BIT:
+        _, header_size, message, form, _, size, _, _, clock, week, of_week_ms, *_ = HEADER.unpack_from(data)
+        if message != BESTXYZ_ID or form & RESPONSE_BIT:
             return None
         if size < _BODY.size:
             raise ValueError("fields are missing")
         body = _BODY.unpack_from(data, header_size)
         position, velocity = (
-            _Part(_name(_STATUSES, half[0]), _name(_TYPES, half[1]), half[2:5], half[5:8])
+            _Part(_name(STATUSES, half[0]), _name(TYPES, half[1]), half[2:5], half[5:8])
             for half in (body[:8], body[8:16])
         )
         time_ns = self._time(week, of_week_ms * MILLISECOND)
-        return _Log(time_ns, _name(_CLOCKS, clock), position, velocity, round(body[17], 6), body[21])
+        return _Log(time_ns, _name(CLOCKS, clock), position, velocity, round(body[17], 6), body[21])

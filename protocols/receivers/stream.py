@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from protocols.errors import InputError
 from protocols.messages import Fix
-from protocols.receivers import nmea, novatel, ubx
+from protocols.receivers import nmea, novatel, novatel_logs, ubx
+from protocols.receivers.epoch import Epoch
 from protocols.receivers.framing import Framer
 from protocols.receivers.framing import Protocol as Protocol
 from protocols.receivers.reader import Context, Reader
@@ -31,24 +32,23 @@ def _check(protocol: Protocol) -> None:
         raise InputError(f"{protocol!r} is not a receiver protocol: use one of {', '.join(PROTOCOLS)}")
 
 
-def encode_fix(protocol: Protocol, fix: Fix) -> bytes:
+def encode_epoch(protocol: Protocol, epoch: Epoch) -> bytes:
     """One epoch's frames. Raises InputError for a fix beyond the range of UBX's integers."""
     _check(protocol)
     if protocol == "ubx":
-        return ubx.encode_fix(fix)
+        return ubx.encode_epoch(epoch)
     if protocol == "nmea":
-        return nmea.encode_fix(fix)
-    return novatel.encode_fix(fix, binary=protocol == "novatel-binary")
+        return nmea.encode_epoch(epoch)
+    return novatel_logs.encode("BESTXYZ", "B" if protocol == "novatel-binary" else "A", epoch)
+
+
+def encode_fix(protocol: Protocol, fix: Fix) -> bytes:
+    return encode_epoch(protocol, Epoch(fix.time_ns, fix))
 
 
 def encode_no_fix(protocol: Protocol, time_ns: int) -> bytes:
     """What a receiver sends for an epoch while it is still acquiring."""
-    _check(protocol)
-    if protocol == "ubx":
-        return ubx.encode_no_fix(time_ns)
-    if protocol == "nmea":
-        return nmea.encode_no_fix(time_ns)
-    return novatel.encode_no_fix(time_ns, binary=protocol == "novatel-binary")
+    return encode_epoch(protocol, Epoch(time_ns))
 
 
 def looks_like_receiver_log(data: bytes) -> bool:

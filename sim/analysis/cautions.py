@@ -60,7 +60,7 @@ def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
         name for name in data.scenario.budget.limits() if name.startswith(("latency", "compute", "deadline"))
     ]
     timed = [name for name in timed if name.startswith("latency") or not data.scenario.service.target]
-    if timed and data.speed != 1:
+    if timed and data.steady_speed != 1:
         notes.append(
             f"judge {', '.join(timed)} at --speed 1: a processor that is kept busy is faster than in flight"
         )

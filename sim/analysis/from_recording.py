@@ -10,13 +10,14 @@ import msgpack
 
 from navsvc.layout import packer
 from protocols.errors import InputError
-from protocols.messages import VERDICTS, Ack, Event, ReceiverState, TargetCost
+from protocols.messages import VERDICTS, Ack, Control, Event, ReceiverState, TargetCost
 from sim.analysis.run_data import LATENCY, SOURCES, TIMED, Collector, RunData
 from sim.analysis.summary import read_summary
 from sim.folders import RECORDING
 from sim.ground import recording
 from sim.scenario import Scenario
 from sim.scenario.file import from_toml
+from sim.scenario.injection import as_flown
 
 _TIMED, _LATENCY = packer(TIMED), packer(LATENCY)
 
@@ -56,10 +57,11 @@ class _Accounts:
 
 
 class _Shared(NamedTuple):
-    """Whether fixes, and solutions, are stamped on the logger's clock."""
+    """Whether fixes, solutions and controls are stamped on the logger's clock."""
 
     fix: bool = False
     nav: bool = False
+    gps: bool = False
 
 
 def _gather(collector: Collector, entry: recording.Entry, clocks: _Shared) -> None:
@@ -71,7 +73,7 @@ def _gather(collector: Collector, entry: recording.Entry, clocks: _Shared) -> No
             map(float, fields["position_m"] + fields["velocity_mps"] + fields["covariance"])
         )
         collector.solution(time_ns, fields["mode"])
-        if clocks.fix and get("fix_sent_ns"):
+        if clocks.fix and get("fix_sent_ns", 0) > collector.disturbed_ns:
             since_ns, sent_ns = fields["fix_sent_ns"], (clocks.nav and get("sent_ns")) or math.nan
             spans_us = (entry.received_ns - since_ns) / 1e3, (sent_ns - since_ns) / 1e3
             collector.latency += _LATENCY.pack(time_ns, *spans_us)
@@ -93,11 +95,17 @@ def _gather(collector: Collector, entry: recording.Entry, clocks: _Shared) -> No
         collector.receiver.append(ReceiverState(**fields))
     elif kind == "event":
         collector.events.append(Event(**fields))
-    else:
+    elif kind == "control":
+        collector.controls.append(control := Control(**fields))
+        if control.action != "inject":
+            collector.disturbed_ns = control.sent_ns if clocks.gps else entry.received_ns
+    elif entry.role != "gps":  # whose answers are to controls
         collector.acks.append(Ack(**fields))
 
 
-_GATHERED = frozenset(("truth", "solution", "health", "innovation", "serial", "receiver", "event", "ack"))
+_GATHERED = frozenset(
+    ("truth", "solution", "health", "innovation", "serial", "receiver", "event", "ack", "control")
+)
 
 
 def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = None) -> RunData:
@@ -128,12 +136,12 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
                 scenario = scenario or from_toml(note["toml"], f"the scenario in {folder / RECORDING}")
             elif entry.kind in ("hello", "logger"):
                 clocks[note.get("role", "ground")] = note["clock_id"]
-                speed = speed or float(note.get("speed", 0))
+                speed = speed if speed or collector.controls else float(note.get("speed", 0))
                 # A fix that came through a serial port is stamped by the flight service.
                 by_port = scenario and scenario.serial and not scenario.serial.is_direct
                 stamper = "nav" if "gps" not in clocks or by_port else "gps"
                 shared = _Shared(
-                    *(clocks.get(role) == clocks.get("ground", "?") for role in (stamper, "nav"))
+                    *(clocks.get(role) == clocks.get("ground", "?") for role in (stamper, "nav", "gps"))
                 )
                 role, sent = note.get("role", ""), note.get("sent", "{}")
                 if entry.kind == "logger":
@@ -156,7 +164,7 @@ def load_run(folder: Path | str, ledgers: dict[str, dict[str, int]] | None = Non
     for role, sent in (ledgers or {}).items():
         accounts.counted(role, sent)
     accounts.recorded.update({f"/{role}/{kind}": count for (role, kind), count in counts.items()})
-    data = collector.finish(scenario or Scenario())
+    data = collector.finish(as_flown(scenario or Scenario(), collector.controls))
     data.sent, data.recorded, data.keep_every = accounts.sent(), accounts.recorded, keep_every
     data.speed, data.full_summary = speed, full_summary
     if keep_every > 1 and not full_summary:  # release 0.1 kept it only beside the recording

@@ -70,7 +70,7 @@ def _obstacle(data: RunData, path: str) -> str:
         return "the filter never started, so only idle cycles were timed"
     if path.startswith(("timing.latency", "timing.fix_age")) and (reason := _untimed_fixes(data, path)):
         return reason
-    if path.startswith("timing.latency") and data.speed != 1 and not len(data.innovations):
+    if path.startswith("timing.latency") and data.steady_speed != 1 and not len(data.innovations):
         return "how long the fixes waited for their cycles is unknown: use --speed 1"
     return ""
 

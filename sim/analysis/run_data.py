@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.layout import ROW, packer
 from protocols.gpstime import LATEST_NS, ns
-from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Ack, Event, ReceiverState
+from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Ack, Control, Event, ReceiverState
 from sim.analysis.scoring import LARGEST, SOLUTION, Table, score
 from sim.scenario import Scenario
 
@@ -93,6 +93,22 @@ class RunData:
     """Of a thinned run: the summary that was made from every cycle."""
     target: Table = field(default_factory=lambda: np.zeros(0, TARGET))
     """Each cycle's cost on `service.target`."""
+    controls: list[Control] = field(default_factory=list)
+    """What operators did. The faults and outages that they injected are in `scenario` too."""
+
+    def speeds(self, times_ns: Times) -> Floats:
+        """The speed at which each of these cycles ran."""
+        changes_ns = [control.time_ns for control in self.controls]
+        speeds = np.array([self.speed, *(control.speed for control in self.controls)])
+        return np.asarray(speeds[np.searchsorted(changes_ns, times_ns, "right")])
+
+    @property
+    def steady_speed(self) -> float:
+        """The speed of every cycle, or 0 if they differ."""
+        firsts_ns = [self.start_ns, *(one.time_ns for one in self.controls if one.time_ns < self.end_ns)]
+        period_ns = self.scenario.filter.period_ns
+        speeds = set(self.speeds(np.array([one + -one % period_ns for one in firsts_ns])).tolist())
+        return float(speeds.pop()) if len(speeds) == 1 else 0.0
 
     def lost(self, topic: str) -> int:
         return max(self.sent[topic] - self.recorded[topic], 0)
@@ -144,6 +160,9 @@ class Collector:
         self.receiver: list[ReceiverState] = []
         self.events: list[Event] = []
         self.acks: list[Ack] = []
+        self.controls: list[Control] = []
+        self.disturbed_ns = 0
+        """When the run's pace last changed, on the monotonic clock. A latency across that is no latency."""
         self.dropped: Counter[str] = Counter()
         self.latency, self.serial, self._target = bytearray(), bytearray(), bytearray()
         self._solutions, self._health, self._innovations = bytearray(), bytearray(), bytearray()
@@ -268,4 +287,5 @@ class Collector:
             self._digest.hexdigest(),
             first_measurement_ns=None if first_ns >= LATEST_NS else max(first_ns, start_ns),
             target=_in_order(self._target, TARGET),
+            controls=self.controls,
         )

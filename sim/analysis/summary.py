@@ -15,6 +15,7 @@ from protocols import gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY, HOUR, SECOND, ns
 from protocols.messages import MODES, VERDICTS
+from sim import words
 from sim.analysis import budget
 from sim.analysis.cautions import warnings
 from sim.analysis.coverage import Coverage, planned_end_ns
@@ -67,7 +68,7 @@ def _power(data: RunData) -> Summary | None:
 
 
 def _fixes(data: RunData) -> Summary | None:
-    if data.scenario.navigation and not len(data.innovations):
+    if data.scenario.has_external_navigation and not len(data.innovations):
         return None
     verdicts, used = data.innovations["verdict"], data.used()
     names = ["unconfirmed" if name == "starting" else name for name in VERDICTS]
@@ -99,7 +100,7 @@ def least_outage_s(gaps_s: Floats) -> float:
 
 def _outages(data: RunData) -> Summary | None:
     """From the first measurement to the end, each with the prediction's miss at the fix that ended it."""
-    if data.scenario.navigation and not len(data.innovations):
+    if data.scenario.has_external_navigation and not len(data.innovations):
         return None
     rows = np.flatnonzero(data.used())
     used_ns = data.innovations["time_ns"][rows]
@@ -165,6 +166,13 @@ def _assumptions(data: RunData) -> Summary:
     }
 
 
+def _controls(data: RunData) -> list[Summary]:
+    return [
+        {"at_s": (one.time_ns - data.start_ns) / SECOND, "action": one.action, "text": words.controlled(one)}
+        for one in data.controls
+    ]
+
+
 def _has_same_limits(summary: Summary, data: RunData) -> bool:
     limits = [
         *data.scenario.budget.limits().values(),
@@ -194,6 +202,7 @@ def summarise(data: RunData, wall_s: float | None = None) -> Summary:
             **figures,
             "settled": {"after_s": settling_s, **settled} if settling_s else None,
             "passes": pass_results(data)[:LISTED_PASSES] or None,
+            "controls": _controls(data) or None,
             "coverage": coverage.as_json(),
             "assumptions": _assumptions(data),
             "residuals": _residuals(data.innovations),

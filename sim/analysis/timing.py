@@ -46,7 +46,7 @@ def _waits_us(data: RunData) -> Floats:
 
 
 def _processor(data: RunData, health: Table, compute: Floats) -> dict[str, Any] | None:
-    if not compute.any() or data.scenario.navigation:
+    if not compute.any() or data.scenario.has_external_navigation:
         return None
     return {
         "cpu_slowdown": data.scenario.service.cpu_slowdown,
@@ -147,7 +147,8 @@ def _latencies_us(
     first_row = np.searchsorted(data.health["time_ns"], times_ns[0]) if len(measured) else 0
     compute = compute + _at(health["time_ns"], waits_us[first_row:], times_ns)
     leaving_us = 0.0 if scenario.log else 1e6 * scenario.receiver.latency
-    extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / data.speed if data.speed else 1)
+    speeds = data.speeds(times_ns)
+    extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / np.where(speeds, speeds, np.inf))
     if scenario.service.cpu_slowdown != 1 or len(data.target):
         extra_us += compute - _at(health["time_ns"], _measured_us(health), times_ns)
     to_logger, to_solution = (
@@ -170,7 +171,7 @@ def timing(data: RunData, after_ns: int) -> dict[str, Any]:
     due = (data.end_ns - max(data.start_ns, after_ns)) / data.scenario.filter.period_ns / data.keep_every
     return {
         "cycles": len(health) or len(since(data.solutions, after_ns)),
-        "speed": data.speed or None,
+        "speed": data.steady_speed or None,
         "solutions": len(since(data.solutions, after_ns)),
         "solution_fraction": min(len(since(data.solutions, after_ns)) / due, 1.0) if due > 0 else None,
         "deadline_misses": _misses(data, health, after_ns) if len(data.health) else None,

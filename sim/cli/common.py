@@ -1,7 +1,6 @@
 """Arguments and output that the commands share. Commands import what they need only when run."""
 
 import json
-import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,8 +12,6 @@ from sim.words import printable, printable_lines
 
 if TYPE_CHECKING:
     from sim.scenario import Scenario
-
-MAX_SPEED = 1e6
 
 ScenarioName = Annotated[str, typer.Argument(metavar="[SCENARIO]", help="A TOML file or a bundled name.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
@@ -37,6 +34,9 @@ Junit = Annotated[
     Path | None, typer.Option("--junit", metavar="FILE", help="Write the budget's checks as JUnit XML.")
 ]
 Keys = Annotated[Path | None, typer.Option("--keys", metavar="DIR", help="CURVE keys from `navsim keys`.")]
+Paused = Annotated[
+    bool, typer.Option("--paused", help="Wait before the first cycle, for `navsim command` or a key.")
+]
 AllowRemote = Annotated[bool, typer.Option("--allow-remote", help="Listen beyond loopback without keys.")]
 Speed = Annotated[
     str | None,
@@ -73,15 +73,9 @@ def speed_from(text: str | None, scenario: "Scenario") -> float:
     """Simulated seconds in a real one, or 0 for lockstep."""
     if text is None:
         return 1.0 if scenario.serial or scenario.hardware else 0.0
-    try:
-        speed = 0.0 if text == "max" else float(text.removesuffix("x")) or math.nan
-    except ValueError:
-        speed = math.nan
-    if speed != 0 and not 1e-3 <= speed <= MAX_SPEED:
-        raise InputError(
-            f"--speed {text}: give max, or a number from 0.001 to {MAX_SPEED:,.0f} such as 1 or 60"
-        )
-    return speed
+    from sim.ground.live import parse_speed
+
+    return parse_speed(text, "--speed")
 
 
 def refuse_to_replace(path: Path, force: bool) -> None:

@@ -63,7 +63,14 @@ class Dashboard:
         self._name, self._clock = printable(name), clock
         self._history: deque[tuple[float, Status]] = deque(maxlen=HISTORY)
         self._said: list[Event] = []
+        self.foot = ""
+        """A last line, about the keys."""
         self._lock = threading.Lock()  # rich draws from a thread of its own
+
+    @property
+    def latest(self) -> Status | None:
+        with self._lock:
+            return self._history[-1][1] if self._history else None
 
     def update(self, status: Status) -> None:
         with self._lock:
@@ -97,7 +104,9 @@ class Dashboard:
 
     def fields(self) -> dict[str, Any]:
         status = self._history[-1][1]
-        fields = status.model_dump(include={"mode", "receiver", "error_m", "sigma_m", "compute_us", "misses"})
+        fields = status.model_dump(
+            include={"mode", "receiver", "error_m", "sigma_m", "compute_us", "misses", "paused"}
+        )
         fields["gps"] = gpstime.iso(status.time_ns)
         fields["messages_per_s"] = {kind: round(rate, 2) for kind, rate in self._rates()[0].items()}
         fields["events"] = [event.model_dump(include={"name", "severity", "text"}) for event in self._news()]
@@ -114,6 +123,7 @@ class Dashboard:
         )
         parts += [f"{name} {amount(value, unit)}" for name, value, unit in figures if value is not None]
         parts += [f"{status.misses:,} misses", f"{number(sum(rates.values()))} messages/s" if rates else ""]
+        parts += ["paused" * status.paused]
         events = [
             f"{self._when(event)}  {event.severity}: {printable(event.name)}: {printable(event.text)}"
             for event in self._news()
@@ -150,6 +160,8 @@ class Dashboard:
         progress.add_column(no_wrap=True)
         total_ns = status.end_ns - status.start_ns
         pace = Text(f"  {number(speed)}x real time" if speed else "", "dim")
+        if status.paused:
+            pace = Text.assemble("  ", (" paused ", "bold reverse yellow"))
         if (silent_s := self._clock() - heard_s) > SILENT_S:
             pace = Text(f"  the logger has been silent for {silent_s:.0f} s", "yellow")
         bar = ProgressBar(total_ns, status.time_ns - status.start_ns, complete_style="blue")
@@ -164,9 +176,13 @@ class Dashboard:
         lower = Table.grid(padding=(0, 2))
         lower.add_column(style="dim", width=10)
         lower.add_column(no_wrap=True, width=max(width - 12, 1))
+        if status.port:
+            lower.add_row("Port", Text(printable(status.port), overflow="fold", no_wrap=False))
         lower.add_row("Messages/s", traffic if flowing else "none")
         lower.add_row()
-        events = status.events[::-1][: max(options.size.height - ROWS_WITHOUT_EVENTS, 1)]
+        events = status.events[::-1][
+            : max(options.size.height - ROWS_WITHOUT_EVENTS - 2 * bool(self.foot) - 2 * bool(status.port), 1)
+        ]
         for at, event in enumerate(events):
             text = (f"{printable(event.name)}: {printable(event.text)}", _STYLES.get(event.severity, ""))
             lower.add_row("" if at else "Events", Text.assemble((f"{self._when(event)}  ", "dim"), text))
@@ -177,5 +193,7 @@ class Dashboard:
         with self._lock:
             flying = self._history and self._history[-1][1].recorded
             body = self._body(width - 4, options) if flying else Text("Waiting for the first cycle", "dim")
+        if self.foot:
+            body = Group(body, "", Text(printable(self.foot), "dim"))
         title = Text.assemble(("navsim ", "bold"), self._name)
         yield Panel(body, title=title, title_align="left", border_style="blue", width=width)

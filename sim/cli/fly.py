@@ -18,6 +18,7 @@ from sim.cli.common import (
     Keys,
     LogJson,
     Out,
+    Paused,
     Report,
     RunFolder,
     ScenarioName,
@@ -96,7 +97,8 @@ def _fly(
         check_output("--junit", junit, out, scenario.files())
     folder = out or default_folder(name)
     try:
-        with display(name, paced=bool(options.speed)) as options.on_status:
+        paced = bool(options.speed) or options.paused
+        with display(name, paced, str(folder), options.security) as options.on_status:
             summary = run(scenario, folder, options)
     except RunFailed as failure:
         present(failure.summary, as_json, junit)
@@ -116,6 +118,7 @@ def _fly(
 def run(
     scenario: ScenarioName = "cubesat",
     speed: Speed = None,
+    paused: Paused = False,
     in_process: Annotated[
         bool, typer.Option("--in-process", help="One process, no sockets; the same bits as lockstep.")
     ] = False,
@@ -140,7 +143,12 @@ def run(
     with _errors_to(junit, out, [scenario]):
         loaded = common.scenario_from(scenario, sets, duration, seed)
         options = RunOptions(
-            common.speed_from(speed, loaded), in_process, force, report, Security(keys, allow_remote)
+            common.speed_from(speed, loaded),
+            in_process,
+            force,
+            report,
+            Security(keys, allow_remote),
+            paused=paused,
         )
         _fly(loaded, scenario, out, options, as_json, junit)
 
@@ -219,6 +227,8 @@ def replay(folder: RunFolder, sets: Sets = None, as_json: AsJson = False, junit:
             cause = (
                 f"{lost} of the flight service's messages were never recorded"
                 if lost
+                else "your filter has changed, or does not give the same result twice"
+                if any(one.startswith("navigation.file") for one in sets or ())
                 else "it was recorded on another kind of processor, or over a faulty telemetry link"
             )
             raise RunFailed(f"the replay differs from the recording: {cause}", summary)

@@ -1,6 +1,7 @@
 """Commands for one process at a time, and for talking to a running bench: gps, ground, keys and command."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,7 @@ from sim.cli.common import (
     Keys,
     LogJson,
     Out,
+    Paused,
     ScenarioName,
     Seed,
     Sets,
@@ -41,6 +43,7 @@ def gps(
     bind: Bind = GPS_ADDRESS,
     ground: Annotated[str, typer.Option(metavar="ADDRESS", help="The logger.")] = GROUND_ADDRESS,
     speed: Speed = None,
+    paused: Paused = False,
     duration: DurationText = None,
     seed: Seed = None,
     sets: Sets = None,
@@ -55,11 +58,15 @@ def gps(
     from protocols import links
     from sim.receiver.bench import prepare
     from sim.receiver.process import EmulatorOptions, EmulatorProcess
+    from sim.scenario.file import from_toml, to_toml
 
     security = links.Security(keys, allow_remote)
     links.check_bind(bind, security)
     if state:
         bench = pickle.loads((state / "bench.pickle").read_bytes())
+        # An operator may have injected faults before this emulator was restarted.
+        if (text := (state / SCENARIO).read_text(encoding="utf-8")) != to_toml(bench.scenario):
+            bench = replace(bench, scenario=from_toml(text, SCENARIO))
     else:
         loaded = common.scenario_from(scenario, sets, duration, seed)
         if loaded.log or loaded.hardware:
@@ -68,7 +75,8 @@ def gps(
             )
         bench = prepare(loaded)
     EmulatorProcess(
-        bench, EmulatorOptions(bind, ground, common.speed_from(speed, bench.scenario), security, state)
+        bench,
+        EmulatorOptions(bind, ground, common.speed_from(speed, bench.scenario), security, state, paused),
     ).run()
 
 
@@ -127,7 +135,21 @@ def make_keys(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where 
 @app.command()
 def command(
     bench: Bench,
-    action: Annotated[str, typer.Argument(metavar="ACTION", help="reset, upload-state or announce-burn.")],
+    action: Annotated[
+        str,
+        typer.Argument(
+            metavar="ACTION",
+            help="pause, resume, step, speed or inject; or, reset, upload-state or announce-burn.",
+        ),
+    ],
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[WORDS]...",
+            help="As in `speed 10`, `inject outage 5min` or `inject loss probability=0.2`.",
+        ),
+    ] = None,
+    cycles: Annotated[int | None, typer.Option(metavar="N", help="How many to step; by default one.")] = None,
     time: Annotated[
         str | None,
         typer.Option(metavar="ISO", help='Of the state or the burn\'s start: UTC, or followed by "GPS".'),
@@ -141,15 +163,31 @@ def command(
     keys: Keys = None,
     as_json: AsJson = False,
 ) -> None:
-    """Send a command to a running flight service, and print its answer. States are Earth-fixed."""
+    """Control a run in progress, or command its flight service. States are Earth-fixed."""
     from pydantic import ValidationError
 
+    from protocols.gpstime import iso
     from protocols.links import Security
     from protocols.messages import Command
     from protocols.settings import parse_instant
+    from sim.ground import live
     from sim.ground.operator import Operator, logger_address
 
-    if action != "reset" and not time and action.replace("_", "-") in ("upload-state", "announce-burn"):
+    if cycles is not None and action != "step":
+        raise InputError("--cycles is for step: leave it out")
+    if action in live.ACTIONS:
+        control = live.parse_control(action, [*(words or ()), *[str(cycles)] * (cycles is not None)])
+        with live.LiveRun(bench, keys=keys, wait_s=0) as run:
+            ack = run.send(control)
+        if as_json:
+            common.print_json(ack.model_dump(include={"accepted", "reason", "time_ns"}))
+        common.note(ack.reason.capitalize() or f"Done; the next cycle is at {iso(ack.time_ns)} GPS")
+        return
+    if action.replace("_", "-") not in (orders := ("reset", "upload-state", "announce-burn")):
+        raise InputError(f"{action} is no action: choose from {', '.join(live.ACTIONS + orders)}")
+    if words:
+        raise InputError(f"{action} has no use for {words[0]!r}: remove it")
+    if action != "reset" and not time:
         raise InputError(f"{action} needs --time")
     try:
         order = Command(
@@ -172,4 +210,4 @@ def command(
         common.print_json(ack.model_dump(include={"accepted", "reason", "time_ns"}))
     if not ack.accepted:
         raise InputError(f"the flight service refused: {ack.reason}")
-    common.note("Accepted")
+    common.note(f"Queued: {ack.reason}" if ack.reason else "Accepted")

@@ -14,6 +14,7 @@ from rich.progress import Progress
 from protocols import links, log
 from protocols.messages import Status
 from sim.cli.dashboard import Dashboard
+from sim.cli.keys import listening
 from sim.ground.operator import statuses
 from sim.words import printable
 
@@ -36,9 +37,12 @@ def _bar(name: str) -> Iterator[OnStatus]:
 
 
 @contextlib.contextmanager
-def _live(name: str) -> Iterator[OnStatus]:
+def _live(name: str, bench: str, security: links.Security) -> Iterator[OnStatus]:
     dashboard = Dashboard(name)
-    with Live(dashboard, console=Console(stderr=True), transient=True, refresh_per_second=2):
+    with (
+        Live(dashboard, console=Console(stderr=True), transient=True, refresh_per_second=4),
+        listening(dashboard, bench, security) if bench else contextlib.nullcontext(),
+    ):
         yield dashboard.update
 
 
@@ -61,16 +65,18 @@ def _lines(name: str) -> Iterator[OnStatus]:
     yield say
 
 
-def display(name: str, paced: bool) -> contextlib.AbstractContextManager[OnStatus | None]:
-    """Yields what to call with each status."""
+def display(
+    name: str, paced: bool, bench: str = "", security: links.Security | None = None
+) -> contextlib.AbstractContextManager[OnStatus | None]:
+    """Yields what to call with each status. The dashboard's keys control the run at `bench`."""
     if paced:
-        return _live(name) if _has_terminal() else _lines(name)
+        return _live(name, bench, security or links.Security()) if _has_terminal() else _lines(name)
     return _bar(name) if _has_terminal() else contextlib.nullcontext()
 
 
 def follow(bench: str, address: str, security: links.Security) -> None:
     """Show a run until it ends."""
-    with display(bench, paced=True) as show:
+    with display(bench, True, address, security) as show:
         for status in statuses(bench, address, security):
             assert show is not None
             show(status)

@@ -29,7 +29,8 @@ def export(
             metavar="FORMAT",
             help=(
                 "csv, oem or sp3 for the solution; novatel-ascii, novatel-binary, ubx or nmea for the fixes; "
-                "schedule for the receiver's windows."
+                "schedule for the receiver's windows; gps-sdr-sim for the trajectory; "
+                "xtce for the feed's packets."
             ),
         ),
     ] = "csv",

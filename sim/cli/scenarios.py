@@ -76,9 +76,10 @@ def check(
         loaded, on_ns = bench.scenario, sum(end - begin for begin, end in bench.windows)
         share = f"on {on_ns / (bench.end_ns - bench.start_ns):.1%} of the time"
         share = "in closed loop" if loaded.schedule.error_bound_m else share
+        flown = own.file.name if (own := loaded.own_filter) else f"the {loaded.filter.preset} filter"
         about = (
             f": {format_duration(loaded.duration or 0)} from {gpstime.iso(bench.start_ns, 'UTC')} UTC, "
-            f"{len(bench.cycles):,} cycles of the {loaded.filter.preset} filter, "
+            f"{len(bench.cycles):,} cycles of {flown}, "
             f"the {loaded.receiver.preset} receiver {share}"
         )
     if flight_config:
@@ -109,6 +110,8 @@ def build(
     loaded = common.scenario_from(scenario, sets)
     about = build(loaded, target, folder := out or default_folder("library"), force)
     common.print_json(about) if as_json else print(f"A library for {target}: {sizes_line(about)}")
+    if loaded.navigation:
+        common.note("The library is navsim's filter, and not the one in [navigation]")
     if loaded.stations:
         common.note("The library takes fixes only, so the scenario's ground stations are left out")
     common.note(f"Results are in {folder}")

@@ -13,6 +13,8 @@ from sim.analysis.budget import finding, look_up, outcome
 from sim.analysis.fitting import target_rows
 from sim.words import listed, number, printable, scored
 
+LISTED_CONTROLS = 8
+
 Summary = dict[str, Any]
 
 
@@ -112,6 +114,10 @@ def _bench_rows(summary: Summary) -> Iterator[tuple[str, str]]:
     elif (processor := timing.get("processor")) and processor["cpu_slowdown"] != 1:
         slower = f"{processor['cpu_slowdown']:g} times slower: {processor['headroom']:.0%} headroom"
         yield "Processor", f"{slower}; the lowest gravity degree used was {processor['lowest_degree_used']}"
+    if controls := summary.get("controls"):
+        done = [f"{one['text']} at {format_duration(round(one['at_s'], 3))}" for one in controls]
+        more = f"; and {len(done) - LISTED_CONTROLS} more" * (len(done) > LISTED_CONTROLS)
+        yield "Operator", "; ".join(done[:LISTED_CONTROLS]) + more
     if messages := summary.get("messages"):
         yield "Messages", _counts({key: messages[key] for key in ("sent", "recorded", "lost")})
     if "dropped" in summary:

@@ -14,6 +14,7 @@ from protocols.messages import Fix, Message, Solution, Truth
 from protocols.receivers.stream import encode_fix
 from sim.formats import columns
 from sim.formats.orbit_writers import write_oem, write_sp3
+from sim.formats.user_motion import write_user_motion
 
 STATE_COLUMNS = ("time_gps", *columns.POSITION, *columns.VELOCITY)
 SIGMA_COLUMNS = columns.POSITION_SIGMA
@@ -43,6 +44,8 @@ def _row(message: Message) -> dict[str, Any]:
     if isinstance(message, Solution):
         row |= zip(SIGMA_COLUMNS, (math.sqrt(abs(one)) for one in message.position_variances_m2), strict=True)
         row["mode"] = message.mode
+    elif isinstance(message, Truth) and message.attitude:
+        row |= zip(("qw", "qx", "qy", "qz"), message.attitude, strict=True)
     elif isinstance(message, Fix):
         sigmas = (*(message.position_sigma_m or [None] * 3), *(message.velocity_sigma_mps or [None] * 3))
         row |= zip((*SIGMA_COLUMNS, *columns.VELOCITY_SIGMA), sigmas, strict=True)
@@ -60,7 +63,12 @@ def write_csv(path: Path, stream: Iterable[Message]) -> int:
     return count
 
 
-WRITERS: dict[str, Callable[[Path, Any], int]] = {"csv": write_csv, "oem": write_oem, "sp3": write_sp3}
+WRITERS: dict[str, Callable[[Path, Any], int]] = {
+    "csv": write_csv,
+    "oem": write_oem,
+    "sp3": write_sp3,
+    "gps-sdr-sim": write_user_motion,
+}
 
 
 def write(path: Path, form: str, stream: Iterator[Any]) -> int:

@@ -5,6 +5,8 @@ from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
+import structlog
+
 from protocols import codec
 from protocols.errors import InputError
 from protocols.messages import MESSAGE_TYPES, Message
@@ -33,15 +35,22 @@ def check_target(folder: Path, path: Path) -> None:
 
 
 def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
-    """Write one stream of a run. By default that is the solution, or for a receiver's format the fixes."""
+    """Write one stream of a run. By default that is the solution; for a receiver's format the fixes; and for
+    an RF simulator the truth, if there is one.
+    """
     if form not in FORMATS:
         raise InputError(f"--format {form}: choose from {', '.join(FORMATS)}")
-    own = "fix" if form in PROTOCOLS else "solution"
-    if stream not in (None, *(STREAMS if form == "csv" else (own,))):
-        raise InputError(f"--stream {stream}: {form} can hold {', '.join(STREAMS) if form == 'csv' else own}")
+    own = ("fix",) if form in PROTOCOLS else ("truth", "solution") if form == "gps-sdr-sim" else ("solution",)
+    allowed = STREAMS if form == "csv" else own
+    if stream not in (None, *allowed):
+        raise InputError(f"--stream {stream}: {form} can hold {', '.join(allowed)}")
     check_target(folder, path)
-    found = messages(folder, MESSAGE_TYPES[stream or own])
-    first = next(found, None)
-    if first is None:
-        raise InputError(f"{folder} has no {stream or own} messages to export")
-    return write(path, form, chain([first], found))
+    for kind in (stream,) if stream else own:
+        found = messages(folder, MESSAGE_TYPES[kind])
+        if (first := next(found, None)) is not None:
+            if not stream and kind != own[0]:
+                structlog.get_logger().warning(
+                    f"{folder} has no truth, so this is the solution, with its jumps"
+                )
+            return write(path, form, chain([first], found))
+    raise InputError(f"{folder} has no {stream or own[-1]} messages to export")

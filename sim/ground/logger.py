@@ -1,28 +1,36 @@
 """The ground logger as a plain object: it validates, records and watches what it is handed."""
 
+import contextlib
 import json
 import math
 from collections import Counter, deque
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import structlog
 
 from protocols import codec, links
+from protocols.errors import InputError
 from protocols.gpstime import LATEST_NS, ns
-from protocols.messages import Bye, Event, Health, Hello, Message, Solution, Status, Truth
+from protocols.messages import Bye, Control, Event, Health, Hello, Message, Solution, Status, Truth
 from protocols.outbox import UNNUMBERED
 from sim.faults import LinkFaults, Timeline
 from sim.ground.recording import RecordingWriter
 from sim.scenario import Scenario
 from sim.scenario.file import from_toml, to_toml
+from sim.scenario.injection import injected
 
 RECENT_EVENTS = 8
 RECENT_CYCLES = 64
 
 
 class Logger:
+    """`feed`, once set, is given each message that is recorded."""
+
     def __init__(self, writer: RecordingWriter, scenario: Scenario | None, speed: float = 0.0) -> None:
         self.writer, self.speed = writer, speed
+        self.paused, self._port = False, ""
+        self.feed: Callable[[Message, bytes], None] | None = None
         self.recorded: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()
         self.joined: set[str] = set()
@@ -77,7 +85,7 @@ class Logger:
             self.joined.add(role)
             self.left.discard(role)
             if role == "gps":
-                self.speed = message.speed
+                self.speed, self.paused, self._port = message.speed, message.paused, message.port
                 if message.scenario and not self.scenario:
                     self._adopt(from_toml(message.scenario, "the emulator's scenario"))
             about = {"role": role, "clock_id": message.clock_id, "speed": str(message.speed)}
@@ -112,6 +120,8 @@ class Logger:
 
     def _record(self, role: str, message: Message, frame: bytes, now_ns: int) -> None:
         kind = message.type
+        if self.feed:
+            self.feed(message, frame)
         self.writer.add(role, kind, message.seq, now_ns, message.time_ns, frame)
         self.recorded[kind] += 1
         self._latest[kind] = message
@@ -119,6 +129,20 @@ class Logger:
             self._recent[kind].append(message)
         elif kind == "health":
             self._misses += message.misses  # type: ignore[attr-defined]
+        elif kind == "control" and role == "gps":
+            self._follow(cast(Control, message), now_ns)
+
+    def _follow(self, control: Control, now_ns: int) -> None:
+        if control.action == "speed":
+            if bool(self.speed) != bool(control.speed):  # what is held back is due by another clock
+                self.release(now_ns, everything=True)
+            self.speed = control.speed
+        elif control.action != "inject":
+            self.paused = control.action != "resume"
+        elif self.scenario:
+            with contextlib.suppress(InputError):
+                self.scenario = injected(self.scenario, control.fault)
+                self._downlink.extend(self.scenario.faults)
 
     def status(self) -> Status:
         latest, scenario = self._latest, self.scenario
@@ -135,6 +159,9 @@ class Logger:
             recorded=dict(self.recorded),
             events=list(self._events),
             finished=bool(self.left) and self.left >= self.joined,
+            paused=self.paused,
+            speed=self.speed,
+            port=self._port,
         )
         if self._solutions:
             last = self._solutions[-1]

@@ -9,8 +9,10 @@ import shutil
 import struct
 import tempfile
 import zlib
+from array import array
 from pathlib import Path
 
+import numpy as np
 import zstandard
 from mcap import records
 from mcap.data_stream import RecordBuilder
@@ -19,6 +21,7 @@ from mcap.opcode import Opcode
 MAGIC = b"\x89MCAP0\r\n"
 CHUNK_BYTES = 1 << 20
 _MESSAGE = struct.Struct("<BQHIQQ")
+_INDEX = struct.Struct("<BQHI")
 _MESSAGE_HEAD_BYTES = 22
 _MESSAGE_OPCODE = int(Opcode.MESSAGE)
 
@@ -35,7 +38,9 @@ class McapWriter:
         self._file = path.open("xb")
         self._chunk_index = tempfile.TemporaryFile(dir=path.parent)  # noqa: SIM115
         self._compressor = zstandard.ZstdCompressor(level=1)
-        self._chunk, self._times_ns = bytearray(), list[int]()
+        self._chunk = bytearray()
+        self._places: dict[int, array[int]] = {}
+        """For each channel, the time and the offset of each of its messages in the chunk."""
         self._schemas: list[records.Schema] = []
         self._channels: list[records.Channel] = []
         self._counts = [0]
@@ -52,6 +57,7 @@ class McapWriter:
             records.Channel(id=number, topic=topic, message_encoding="msgpack", metadata={}, schema_id=number)
         )
         self._counts.append(0)
+        self._places[number] = array("Q")
         self._chunk += _bytes(self._schemas[-1], self._channels[-1])
         return number
 
@@ -59,11 +65,11 @@ class McapWriter:
         self, channel: int, sequence: int, log_time_ns: int, publish_time_ns: int, data: bytes
     ) -> None:
         size = _MESSAGE_HEAD_BYTES + len(data)
+        self._places[channel].extend((log_time_ns, len(self._chunk)))
         self._chunk += (
             _MESSAGE.pack(_MESSAGE_OPCODE, size, channel, sequence & 0xFFFFFFFF, log_time_ns, publish_time_ns)
             + data
         )
-        self._times_ns.append(log_time_ns)
         self._counts[channel] += 1
         if len(self._chunk) > CHUNK_BYTES:
             self.flush()
@@ -80,18 +86,28 @@ class McapWriter:
 
     def flush(self) -> None:
         """Hand all messages so far to the operating system."""
-        if not self._times_ns:
+        places = {
+            channel: np.array(flat, "<u8").reshape(-1, 2) for channel, flat in self._places.items() if flat
+        }
+        if not places:
             return
-        first_ns, last_ns, size = min(self._times_ns), max(self._times_ns), len(self._chunk)
+        times_ns = np.concatenate([rows[:, 0] for rows in places.values()])
+        first_ns, last_ns, size = int(times_ns.min()), int(times_ns.max()), len(self._chunk)
         packed = self._compressor.compress(self._chunk)
         data = _bytes(records.Chunk("zstd", packed, last_ns, first_ns, zlib.crc32(self._chunk), size))
+        offsets, indexes = {}, b""
+        for channel, rows in places.items():
+            offsets[channel] = self._file.tell() + len(data) + len(indexes)
+            indexes += _INDEX.pack(Opcode.MESSAGE_INDEX, 6 + rows.nbytes, channel, rows.nbytes)
+            indexes += rows[np.argsort(rows[:, 0], kind="stable")].tobytes()
         index = records.ChunkIndex(
-            len(data), self._file.tell(), "zstd", len(packed), last_ns, 0, {}, first_ns, size
+            len(data), self._file.tell(), "zstd", len(packed), last_ns, len(indexes), offsets, first_ns, size
         )
-        self._file.write(data)
+        self._file.write(data + indexes)
         self._file.flush()
         self._chunk_index.write(_bytes(index))
-        self._chunk, self._times_ns, self._chunks = bytearray(), [], self._chunks + 1
+        self._chunk, self._chunks = bytearray(), self._chunks + 1
+        self._places = {channel: array("Q") for channel in self._places}
         self._span_ns = min(self._span_ns[0], first_ns), max(self._span_ns[1], last_ns)
 
     def close(self) -> None:

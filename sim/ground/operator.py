@@ -12,7 +12,7 @@ import zmq
 from protocols import codec, links
 from protocols.address import GROUND_ADDRESS
 from protocols.errors import InputError, ProcessError
-from protocols.messages import Ack, Command, Hello, Message, Status
+from protocols.messages import Ack, Command, Control, Hello, Message, Status
 from sim.folders import ADDRESS, SUMMARY
 from sim.folders.owned import state_folder
 
@@ -62,6 +62,21 @@ class Operator:
             f"no answer through {self.address} in {timeout_s:g} s: is the bench still running?"
         )
 
+    def control(self, control: Control) -> Ack:
+        """Send a control to the emulator and wait for its answer, for as long as the run moves on."""
+        control = control.model_copy(update={"id": secrets.randbits(62) + 1})
+        links.send(self._socket, [codec.encode(control)])
+        moved_s, time_ns = time.monotonic(), 0
+        while time.monotonic() - moved_s < ANSWER_S:
+            message = self._next(1.0)
+            if isinstance(message, Ack) and message.id == control.id:
+                return message
+            if message is None:
+                links.send(self._socket, [self._hello])
+            elif isinstance(message, Status) and control.action == "step" and message.time_ns > time_ns:
+                moved_s, time_ns = time.monotonic(), message.time_ns
+        raise ProcessError(f"no answer through {self.address} in {ANSWER_S:g} s: is the bench still running?")
+
     def close(self) -> None:
         self._socket.close()
 
@@ -73,7 +88,8 @@ def logger_address(bench: str) -> str:
         return (state_folder(Path(bench)) / ADDRESS).read_text()
     except OSError:
         raise InputError(
-            f"no run is in progress in {bench}: give its folder, or an address like {GROUND_ADDRESS}"
+            f"no run is in progress in {bench}, unless in one process: give its folder, "
+            f"or an address like {GROUND_ADDRESS}"
         ) from None
 
 

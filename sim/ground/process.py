@@ -12,9 +12,10 @@ from protocols.errors import ProcessError
 from protocols.gpstime import SECOND
 from protocols.lifetime import Lifetime, stop_collector
 from protocols.links import IDLE_MS
-from protocols.messages import Ack, Bye, Command, Hello, Welcome
+from protocols.messages import Ack, Bye, Command, Control, Hello, Welcome
 from protocols.outbox import Outbox
 from sim.ground import recording
+from sim.ground.feed import Feed
 from sim.ground.logger import Logger
 from sim.scenario import Scenario
 
@@ -24,6 +25,7 @@ DRAIN_NS = SECOND // 2
 STRAGGLER_NS = 5 * SECOND
 """After the emulator's goodbye, how long it waits for a silent flight service."""
 MAX_OPEN_COMMANDS = 100
+QUEUED = "the run is paused, so its next cycle will accept or refuse this"
 
 
 class GroundProcess:
@@ -37,10 +39,14 @@ class GroundProcess:
     ) -> None:
         self._lifetime = Lifetime()
         self._socket = links.bind(zmq.Context(), address, security)
+        self._security, self._feed = security, None
+        if scenario and scenario.feed:
+            self._feed = Feed(scenario.feed, security)
         folder.mkdir(parents=True, exist_ok=True)
         self._logger = Logger(recording.RecordingWriter(recording.next_part(folder)), scenario)
+        self._logger.feed = self._feed.send if self._feed else None
         self._outbox = Outbox(ledger)
-        self._nav: bytes | None = None
+        self._peers: dict[str, bytes] = {}
         self._first_ns: int | None = None
         self._operators: OrderedDict[int, bytes] = OrderedDict()
         structlog.get_logger().info("listening", address=address)
@@ -60,6 +66,8 @@ class GroundProcess:
                 f"cannot write {self._logger.writer.path}: {error.strerror}. What was recorded still opens; "
                 "free some space or choose another --out"
             ) from None
+        if self._feed:
+            self._feed.close()
         links.close(self._socket)
         return self._first_ns and (perf_counter_ns() - self._first_ns) / SECOND
 
@@ -98,8 +106,7 @@ class GroundProcess:
             for frame in frames:
                 self._answer_operator(peer, frame, now_ns)
             return False
-        if role == "nav":
-            self._nav = peer
+        self._peers[role] = peer
         self._logger.joined.add(role)
         for frame in frames:
             message = self._logger.receive(role, frame, now_ns)
@@ -109,9 +116,17 @@ class GroundProcess:
                 if message.id in self._operators:
                     links.send(self._socket, [self._operators.pop(message.id), frame])
             else:
+                self._open_feed()
                 reply = Bye() if isinstance(message, Bye) else Welcome(clock_id=links.clock_id())
                 links.send(self._socket, [peer, codec.encode(reply)])
         return True
+
+    def _open_feed(self) -> None:
+        """That of a scenario which the emulator has just sent."""
+        scenario = self._logger.scenario
+        if scenario and scenario.feed and not self._feed:
+            self._feed = Feed(scenario.feed, self._security)
+            self._logger.feed = self._feed.send
 
     def _answer_operator(self, peer: bytes, frame: bytes, now_ns: int) -> None:
         try:
@@ -121,20 +136,28 @@ class GroundProcess:
             return
         if isinstance(message, Hello):
             links.send(self._socket, [peer, codec.encode(self._logger.status())])
-        elif not isinstance(message, Command):
+        elif not isinstance(message, Command | Control):
             self._logger.dropped["unexpected"] += 1
             if self._logger.dropped["unexpected"] == 1:
                 structlog.get_logger().warning(
                     'dropped a message whose routing id starts with neither "nav" nor "gps"'
                 )
         else:
-            stamped = self._outbox.stamp(message)
-            self._logger.accept("ground", message, stamped, now_ns)
-            if self._nav and links.send(self._socket, [self._nav, stamped]):
-                self._operators[message.id] = peer
-                if len(self._operators) > MAX_OPEN_COMMANDS:
-                    self._operators.popitem(last=False)
-            else:
-                reason = "no flight service is connected"
-                refusal = Ack(time_ns=message.time_ns, id=message.id, accepted=False, reason=reason)
-                links.send(self._socket, [peer, codec.encode(refusal)])
+            self._pass_on(peer, message, frame, now_ns)
+
+    def _pass_on(self, peer: bytes, order: Command | Control, frame: bytes, now_ns: int) -> None:
+        """A command is recorded here. A control is recorded by the emulator, if it is carried out."""
+        role, absent = "gps", "no emulator is connected, and it is what keeps the run's time"
+        if isinstance(order, Command):
+            role, absent, frame = "nav", "no flight service is connected", self._outbox.stamp(order)
+            self._logger.accept("ground", order, frame, now_ns)
+        if role not in self._peers or not links.send(self._socket, [self._peers[role], frame]):
+            answer = Ack(time_ns=order.time_ns, id=order.id, accepted=False, reason=absent)
+        elif role == "nav" and self._logger.paused:
+            answer = Ack(time_ns=order.time_ns, id=order.id, accepted=True, reason=QUEUED)
+        else:
+            self._operators[order.id] = peer
+            if len(self._operators) > MAX_OPEN_COMMANDS:
+                self._operators.popitem(last=False)
+            return
+        links.send(self._socket, [peer, codec.encode(answer)])

@@ -5,6 +5,7 @@ A logger that is restarted writes a further part beside the first; `rewrite` joi
 
 import contextlib
 import heapq
+import io
 import json
 import secrets
 import struct
@@ -12,12 +13,14 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from itertools import count, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import structlog
 from mcap import records
+from mcap.data_stream import ReadDataStream
 from mcap.exceptions import McapError
-from mcap.stream_reader import StreamReader, get_chunk_data_stream
+from mcap.opcode import Opcode
+from mcap.stream_reader import get_chunk_data_stream
 from zstandard import ZstdError
 
 from protocols.drafts import replacing
@@ -26,7 +29,7 @@ from protocols.messages import MESSAGE_TYPES
 from protocols.release import VERSION
 from sim.folders import RECORDING, SUMMARY
 from sim.folders.owned import PART, is_closed, owner, part_id, parts
-from sim.ground.mcap_writer import McapWriter
+from sim.ground.mcap_writer import MAGIC, McapWriter
 from sim.scenario.file import from_toml
 
 FORMAT_VERSION = 1
@@ -37,6 +40,7 @@ _THINNED = ("truth", "solution", "health", "innovation", "input", "fix", "ranges
 _RECORD = struct.Struct("<BQ")
 _MESSAGE = struct.Struct("<HIQQ")
 _CHANNEL_OPCODE, _MESSAGE_OPCODE = 4, 5
+_WANTED: dict[int, Any] = {Opcode.CHUNK: records.Chunk, Opcode.METADATA: records.Metadata}
 
 
 class Entry(NamedTuple):
@@ -104,12 +108,26 @@ def _chunk_entries(chunk: records.Chunk, topics: dict[int, list[str]]) -> Iterat
         at += length
 
 
+def _records(file: BinaryIO) -> Iterator[records.McapRecord]:
+    """The notes and the chunks, up to the end of the data. Indexes, slow to parse, are passed over."""
+    if file.read(len(MAGIC)) != MAGIC:
+        raise McapError
+    while True:
+        opcode, length = _RECORD.unpack(file.read(_RECORD.size))
+        if opcode == Opcode.DATA_END:
+            return
+        if length > MAX_CHUNK_BYTES or len(data := file.read(length)) < length:
+            raise McapError
+        if kind := _WANTED.get(opcode):
+            yield kind.read(ReadDataStream(io.BytesIO(data)))
+
+
 def _part_entries(path: Path, first: bool) -> Iterator[Entry]:
     topics: dict[int, list[str]] = {}
     ours, intact = False, 0
     with path.open("rb") as file:
         try:
-            for record in StreamReader(file, emit_chunks=True, record_size_limit=MAX_CHUNK_BYTES).records:
+            for record in _records(file):
                 if isinstance(record, records.Metadata) and record.name == "navsim":
                     found, ours = record.metadata.get("format_version"), True
                     if found != str(FORMAT_VERSION):
@@ -118,8 +136,6 @@ def _part_entries(path: Path, first: bool) -> Iterator[Entry]:
                     yield Entry("", record.name, 0, 0, 0, json.dumps(record.metadata).encode())
                 elif isinstance(record, records.Chunk) and ours:
                     yield from _chunk_entries(record, topics)
-                elif isinstance(record, records.DataEnd):
-                    break
                 intact = file.tell()
         except InputError:
             raise
@@ -144,7 +160,7 @@ def read(folder: Path) -> Iterator[Entry]:
 def release(folder: Path) -> str:
     """The version of navsim that made a recording. The first did not say."""
     with (folder / RECORDING).open("rb") as file:
-        notes = (one for one in StreamReader(file).records if isinstance(one, records.Metadata))
+        notes = (one for one in _records(file) if isinstance(one, records.Metadata))
         return str(next(notes).metadata.get("release", "0.1.0"))
 
 

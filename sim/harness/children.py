@@ -81,8 +81,8 @@ class Child:
     def _listen(self, output: IO[bytes]) -> None:
         with output:
             for line in output:
-                with contextlib.suppress(ValueError):
-                    self._requests.put(json.loads(line))
+                with contextlib.suppress(ValueError):  # a user's code may print too
+                    self._requests.put(json.loads(line[line.index(b'{"action": ') :]))
         self._requests.put({"action": "exited"})
 
     @property

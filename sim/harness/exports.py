@@ -10,7 +10,7 @@ from sim.folders import write_text
 from sim.formats.windows import windows_csv
 from sim.ground import export as streams
 
-FORMATS = (*streams.FORMATS, "schedule")
+FORMATS = (*streams.FORMATS, "schedule", "xtce")
 
 
 def _schedule(folder: Path, path: Path) -> int:
@@ -29,6 +29,14 @@ def _schedule(folder: Path, path: Path) -> int:
     return len(windows)
 
 
+def _xtce(path: Path) -> int:
+    from protocols import space_packets
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_text(path, space_packets.xtce())
+    return len(space_packets.PACKETS)
+
+
 def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
     """Returns how many records were written."""
     if form not in FORMATS:
@@ -38,4 +46,4 @@ def export(folder: Path, form: str, path: Path, stream: str | None = None) -> in
     if stream:
         raise InputError(f"--stream {stream}: only csv can hold another stream, so leave it out")
     streams.check_target(folder, path)
-    return _schedule(folder, path)
+    return _schedule(folder, path) if form == "schedule" else _xtce(path)

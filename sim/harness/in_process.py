@@ -28,6 +28,7 @@ from sim.ephemeris import Ephemeris
 from sim.faults import ProcessFaults
 from sim.folders import RECORDING
 from sim.ground import recording
+from sim.ground.feed import Feed
 from sim.ground.logger import Logger
 from sim.receiver.bench import Bench
 from sim.receiver.emulator import HELD_FRAMES, Emulator, truth_stream
@@ -56,11 +57,10 @@ class Flightplan:
     @classmethod
     def of(cls, bench: Bench) -> "Flightplan":
         scenario = bench.scenario
-        for table in ("navigation", "serial", "hardware"):
-            if getattr(scenario, table):
-                raise InputError(
-                    f"[{table}] needs separate processes, so it cannot run in one: use plain `navsim run`"
-                )
+        if table := scenario.needing_processes():
+            raise InputError(
+                f"[{table}] needs separate processes, so it cannot run in one: use plain `navsim run`"
+            )
         return cls(scenario, bench.cycles, bench.truth, partial(Emulator, bench))
 
 
@@ -158,8 +158,7 @@ def _collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
-        if enabled:
-            gc.enable()
+        gc.enable() if enabled else gc.disable()
 
 
 @_collector_paused()
@@ -169,8 +168,10 @@ def _fly(plan: Flightplan, sink: _Recorded | Collected, go_on: Callable[[int], b
     faults = ProcessFaults(scenario.faults, scenario.orbit.start or 0, plan.cycles)
     keeps_checkpoints = any(fault.process == "nav" for fault in scenario.faults)
     announce_compiling()
-    warm_up(config, plan.cycles[0])
-    source, flight = plan.source(sink.publish, None), Flight(config)
+    warm_up(config, plan.cycles[0], own := scenario.own_filter)
+    if own or scenario.orbit.simulator:  # a user's code may make reference loops
+        gc.enable()
+    source, flight = plan.source(sink.publish, None), Flight(config, own=own)
     flight.prepare(plan.cycles[0])
     checkpoint, state = None, "up"
     held: deque[Item] = deque(maxlen=HELD_FRAMES)
@@ -179,7 +180,7 @@ def _fly(plan: Flightplan, sink: _Recorded | Collected, go_on: Callable[[int], b
             killed = {fault.process for fault in faults.beginning(time_ns) if fault.kind == "kill"}
             state = faults.state("nav", time_ns)
             if "nav" in killed:
-                flight = Flight(config)
+                flight = Flight(config, own=own)
                 flight.prepare(time_ns)
                 held.clear()
                 if checkpoint:
@@ -217,13 +218,24 @@ def simulate(plan: Flightplan, go_on: Callable[[int], bool] | None = None) -> Ru
     return sink.collector.finish(plan.scenario)
 
 
-def record(plan: Flightplan, folder: Path, go_on: Callable[[int, Logger], bool]) -> None:
+def record(
+    plan: Flightplan,
+    folder: Path,
+    go_on: Callable[[int, Logger], bool],
+    security: links.Security | None = None,
+) -> None:
     """Fly, and leave the same recording as the three processes would."""
-    sink = _Recorded(plan, folder)
+    feed = plan.scenario.feed and Feed(plan.scenario.feed, security or links.Security())
 
     def flushed(time_ns: int) -> bool:
         sink.logger.writer.flush()
         return go_on(time_ns, sink.logger)
 
-    _fly(plan, sink, flushed)
-    sink.close()
+    try:
+        sink = _Recorded(plan, folder)
+        sink.logger.feed = feed.send if feed else None
+        _fly(plan, sink, flushed)
+        sink.close()
+    finally:
+        if feed:
+            feed.close()

@@ -1,6 +1,7 @@
 """Starts the three processes, carries out process faults, restarts what dies, and ends them all."""
 
 import contextlib
+import json
 import pickle
 import queue
 import re
@@ -22,6 +23,7 @@ from sim.folders import ADDRESS, CHECKPOINT, ENDED, SCENARIO
 from sim.folders.claims import make_state_folder
 from sim.folders.owned import parts, state_folder
 from sim.ground import recording
+from sim.ground.feed import check_feed
 from sim.ground.operator import Operator
 from sim.harness.children import PYTHON, Child, Request, reserve_address
 from sim.receiver.bench import Bench
@@ -42,7 +44,11 @@ log = structlog.get_logger()
 class Launcher:
     """A context manager. Call `begin` at once, so that the service loads while the truth is made."""
 
-    def __init__(self, scenario: Scenario, folder: Path, speed: float, security: links.Security) -> None:
+    def __init__(
+        self, scenario: Scenario, folder: Path, speed: float, security: links.Security, paused: bool = False
+    ) -> None:
+        check_feed(scenario.feed, security)
+        self._paused, self._theirs = paused, scenario.navigation if scenario.has_external_navigation else None
         self._scenario, self._folder, self._speed, self._security = scenario, folder, speed, security
         self._state = state_folder(folder)
         self._stack = contextlib.ExitStack()
@@ -57,6 +63,8 @@ class Launcher:
                 "a serial port keeps real time, so lockstep cannot drive it: give --speed 1, "
                 "or another number"
             )
+        if scenario.hardware and paused:
+            raise InputError("a real receiver cannot be paused: leave out --paused")
 
     def __enter__(self) -> "Launcher":
         navigation = self._scenario.navigation
@@ -90,11 +98,11 @@ class Launcher:
     def begin(self) -> None:
         if not self._scenario.navigation:
             announce_compiling()
-        if not self._scenario.serial and not self._scenario.navigation:
+        if not self._scenario.serial and not self._theirs:
             self._start_nav()
 
     def _start_nav(self) -> None:
-        scenario, navigation = self._scenario, self._scenario.navigation
+        scenario, navigation = self._scenario, self._theirs
         if navigation and not navigation.command:
             where = f"the emulator is at {self._gps} and the logger at {self._ground}"
             log.warning(
@@ -114,6 +122,8 @@ class Launcher:
             command = [*PYTHON, "navsvc.main", "--ground", self._ground, *self._flags]
             command += ["--checkpoint", str(self._folder / CHECKPOINT)]
             command += ["--ledger", str(self._state / "nav.ledger")]
+            if own := scenario.own_filter:
+                command += ["--filter", str(own.file), "--filter-options", json.dumps(own.options)]
             if scenario.hardware:
                 (self._state / "flight.toml").write_text(to_toml(scenario.flight_config()), encoding="utf-8")
                 command += ["--receiver", scenario.hardware.port, "--baud", str(scenario.hardware.baud)]
@@ -131,9 +141,9 @@ class Launcher:
         self._start_ours("ground", "--bind", self._ground, "--out", str(self._folder))
         if bench:
             (self._state / "bench.pickle").write_bytes(pickle.dumps(bench))
-            speed = str(self._speed or "max")
-            self._start_ours("gps", "--bind", self._gps, "--ground", self.ground_address, "--speed", speed)
-        if self._scenario.navigation and not self._scenario.serial:
+            pace = ["--speed", str(self._speed or "max"), *["--paused"] * self._paused]
+            self._start_ours("gps", "--bind", self._gps, "--ground", self.ground_address, *pace)
+        if self._theirs and not self._scenario.serial:
             self._start_nav()
         operator = self._stack.enter_context(
             contextlib.closing(Operator(self.ground_address, self._security))
@@ -166,7 +176,7 @@ class Launcher:
                 scenario.hardware and scenario.duration and flown_s >= scenario.duration
             ):
                 return True
-            theirs = scenario.navigation
+            theirs = self._theirs
             if theirs and theirs.command and not self._flying and now_s - began_s > theirs.join_timeout:
                 raise ProcessError(
                     f"navigation.command has not joined in {theirs.join_timeout:g} s: it must say hello "
@@ -185,7 +195,8 @@ class Launcher:
             if child.held == (action == "start"):
                 getattr(child, action)()
                 if child.role != "nav":  # the emulator times the flight service's downtime itself
-                    real_s = duration_s / self._speed if self._speed else min(duration_s, LOCKSTEP_DOWNTIME_S)
+                    speed = request["speed"]
+                    real_s = duration_s / speed if speed else min(duration_s, LOCKSTEP_DOWNTIME_S)
                     undo = child.start if action == "kill" else child.resume
                     self._timers.put(time.perf_counter_ns() + ns(real_s), undo)
             self._children["gps"].tell("ok")
@@ -198,7 +209,7 @@ class Launcher:
             return
         if status == 0 and (role == "gps" or finishing or self._is_ending(child)):
             return
-        if role == "nav" and self._scenario.navigation:
+        if role == "nav" and self._theirs:
             self._check_users(child, status)
         if status == 2:
             raise InputError(f"{_NAMES[role]} could not use its input, as it says above")
@@ -236,13 +247,13 @@ class Launcher:
             ground.start()
         for role in ("gps", "nav", "ground"):
             if child := self._children.get(role):  # type: ignore[assignment]
-                external = role == "nav" and self._scenario.navigation
+                external = role == "nav" and self._theirs
                 waits = role != "ground" and not (
                     hurried and role in ("gps", "nav" if self._scenario.hardware else "")
                 )
                 if waits and child.wait(0.3 if hurried else 2.0 if external else GOODBYE_S):
                     continue
-                if role == "ground" and not hurried and child.wait(2.0 if self._scenario.navigation else 0.2):
+                if role == "ground" and not hurried and child.wait(2.0 if self._theirs else 0.2):
                     continue
                 child.tell("stop")
                 if not child.wait(HURRIED_S if role != "ground" else 5.0):

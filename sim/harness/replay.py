@@ -26,7 +26,7 @@ from sim.harness.in_process import Collected
 from sim.scenario import Scenario
 from sim.scenario.file import Overrides, changed, from_toml, parse_overrides
 
-_TUNABLE = ("filter", "service", "spacecraft", "budget")
+_TUNABLE = ("filter", "service", "spacecraft", "budget", "navigation")
 
 
 class Cycle(NamedTuple):
@@ -75,7 +75,7 @@ def load_replayable(folder: Path) -> RunData:
     data = load_run(folder)
     if data.keep_every > 1:
         raise _thinned(folder)
-    if data.scenario.navigation and not data.recorded["/nav/input"]:
+    if data.scenario.has_external_navigation and not data.recorded["/nav/input"]:
         raise InputError(
             f"{folder} was flown by another navigation that recorded no inputs: "
             "run its scenario.toml without [navigation]"
@@ -93,8 +93,8 @@ def fly_again(folder: Path, scenario: Scenario, retuned: bool) -> Iterator[Fligh
     config, flight = scenario.flight_config().replace(service={"shed_load": False, "target": None}), None
     for cycle in recorded_cycles(folder):
         if flight is None or (cycle.restarted and not retuned):
-            warm_up(config, cycle.time_ns)
-            flight = Flight(config)
+            warm_up(config, cycle.time_ns, scenario.own_filter)
+            flight = Flight(config, own=scenario.own_filter)
             flight.navigator.prepare(cycle.time_ns)
             if cycle.checkpoint and not retuned:
                 flight.resume(cycle.checkpoint)
@@ -134,20 +134,30 @@ def retune(scenario: Scenario, overrides: Overrides) -> Scenario:
                 f"--set {key}: the recorded inputs and cycles are fixed, so only other keys of "
                 f"{', '.join(_TUNABLE)} can change; use `navsim run` for this one"
             )
-    return changed(scenario, changes)
+    tuned = changed(scenario, changes)
+    if tuned.own_filter and "navigation.file" not in changes:  # a recording alone never makes code run
+        raise InputError(
+            f"the run flew the filter in {tuned.own_filter.file}: name it with --set navigation.file=FILE, "
+            "or use navsim's with --set navigation="
+        )
+    return tuned
+
+
+def is_retuned(scenario: Scenario, recorded: Scenario) -> bool:
+    return (scenario.flight_config(), scenario.own_filter) != (recorded.flight_config(), recorded.own_filter)
 
 
 def replay(folder: Path, overrides: Overrides = ()) -> Summary:
     """The summary of the replay, in which `replay` says whether it gave the recorded bits."""
     original = load_replayable(folder)
     scenario = retune(original.scenario, overrides)
-    retuned = scenario.flight_config() != original.scenario.flight_config()
+    retuned = is_retuned(scenario, original.scenario)
     recorded, receiver, end_ns = summarise(original), original.receiver, original.end_ns
     lost = sum(
         count for topic, count in (original.sent - original.recorded).items() if topic.startswith("/nav/")
     )
     # A replay has no links or deadlines of its own, so what they did is carried over.
-    carried = ["serial_delay_s", "sent", "recorded", "speed", "first_measurement_ns"]
+    carried = ["serial_delay_s", "sent", "recorded", "speed", "controls", "first_measurement_ns"]
     kept = {
         name: getattr(original, name) for name in carried + ["health", "latency_us", "target"] * (not retuned)
     }

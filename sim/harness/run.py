@@ -40,6 +40,8 @@ class RunOptions:
     """Also write report.html."""
     security: Security = field(default_factory=Security)
     on_status: Callable[[Status], None] | None = None
+    paused: bool = False
+    """Wait for an operator before the first cycle."""
 
 
 class RunFailed(ProcessError):
@@ -135,7 +137,7 @@ def record_here(
 
         began_s = time.monotonic()
         try:
-            record(plan, folder, go_on)
+            record(plan, folder, go_on, options.security)
         except OSError as error:
             message = f"cannot write {folder / RECORDING} ({error.strerror}); what was recorded still opens"
             raise RunFailed(message, conclude(folder, None, about={"failure": message})) from None
@@ -145,7 +147,7 @@ def record_here(
 def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
     with (
         _room(folder, scenario, options, *[CHECKPOINT] * (not scenario.navigation)),
-        Launcher(scenario, folder, options.speed, options.security) as launcher,
+        Launcher(scenario, folder, options.speed, options.security, options.paused) as launcher,
     ):
         launcher.begin()
         bench = None if scenario.hardware else prepare(scenario)
@@ -177,6 +179,8 @@ def run(scenario: Scenario, folder: Path, options: RunOptions) -> Summary:
     """Fly a scenario, leaving its recording, resolved scenario and summary in a folder."""
     if options.speed and (options.in_process or scenario.log):
         raise InputError("a run in one process is not paced: leave out --speed")
+    if options.paused and (options.in_process or scenario.log):
+        raise InputError("a run in one process cannot be controlled: leave out --paused")
     if scenario.log:
         from sim.harness.log_run import plan_log
 

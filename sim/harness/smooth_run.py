@@ -19,8 +19,8 @@ from sim.analysis.summary import plain
 from sim.folders import SMOOTHED, SMOOTHED_TABLE, write_text
 from sim.folders.claims import check_writable, hold
 from sim.formats.export import SIGMA_COLUMNS, STATE_COLUMNS
-from sim.harness.replay import fly_again, recorded_scenario, recorded_truth, retune
-from sim.scenario.file import Overrides
+from sim.harness.replay import fly_again, is_retuned, recorded_scenario, recorded_truth, retune
+from sim.scenario.file import Overrides, parse_overrides
 
 TABLE, SUMMARY = SMOOTHED_TABLE, SMOOTHED
 FORMAT_VERSION = 1
@@ -68,12 +68,16 @@ def smooth(folder: Path | str, overrides: Overrides = ()) -> dict[str, Any]:
     """Write smoothed.csv and smoothed.json into a run's folder, and return what the second holds."""
     folder = Path(folder)
     recorded = recorded_scenario(folder)
+    if recorded.own_filter and parse_overrides(overrides).get("navigation", True) is not None:
+        raise InputError(
+            "only navsim's filter can be smoothed: add --set navigation= to use it on these inputs"
+        )
     scenario = retune(recorded, overrides)
     config = scenario.flight_config()
     try:
         with hold(folder), Smoother(config, folder) as smoother:
             check_writable(folder, (TABLE, SUMMARY), recorded.files())
-            for flight in fly_again(folder, scenario, config != recorded.flight_config()):
+            for flight in fly_again(folder, scenario, is_retuned(scenario, recorded)):
                 smoother.note(flight.navigator)
             if not smoother.arcs:
                 remedy = "without [navigation]" if scenario.navigation else "with the receiver on for longer"

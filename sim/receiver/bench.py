@@ -50,6 +50,7 @@ def has_weather(scenario: Scenario) -> bool:
     truth, file = scenario.truth, scenario.orbit.file
     if (
         truth.weather == "constant"
+        or scenario.orbit.simulator
         or truth.density_file
         or not truth.drag
         or scenario.log
@@ -62,6 +63,7 @@ def has_weather(scenario: Scenario) -> bool:
 def truth_key(scenario: Scenario) -> str:
     """Equal for scenarios that have the same truth."""
     keys = {"orbit", "duration", "spacecraft", "truth", "burns", "table"}
+    keys |= {"filter", "receiver"} if scenario.orbit.simulator else set()
     return scenario.model_dump_json(include=keys | {"seed"} if has_weather(scenario) else keys)
 
 
@@ -81,6 +83,8 @@ def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
     ):
         raise InputError(f"the run has over {MAX_CYCLES:,} cycles or fixes: lower duration or rate_hz")
     gravity_field(scenario.filter)
+    if scenario.own_filter:
+        scenario.own_filter.check()
     if scenario.service.target:
         from navsvc.target.emulator import check_tools
 

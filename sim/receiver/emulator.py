@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import repeat
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from protocols.unchecked import unchecked
 from sim.ephemeris import Ephemeris
 from sim.faults import ContentFaults, LinkFaults, Timeline
 from sim.receiver.bench import Bench
+from sim.receiver.firmware.base import Hint, Restart, Sleep
 from sim.receiver.receiver import Receiver
 from sim.receiver.stations import Stations
 from sim.scenario import Scenario
@@ -23,21 +25,31 @@ HELD_FRAMES = 10_000
 ANNOUNCE_AHEAD_NS = HOUR // 6
 FIXES_FOR_AIDING = 3
 _truth = unchecked(Truth)
+_ALARM = Sleep(0)
+"""Wakes the receiver only if its sleep is over."""
 
 
 def truth_stream(truth: Ephemeris, cycles: range) -> Iterator[Truth | None]:
     """The truth at each cycle, or None where the orbit has a gap."""
-    for at in range(0, len(cycles), TRUTH_BLOCK):
-        block = cycles[at : at + TRUTH_BLOCK]
+    size = 1 if truth.is_live else TRUTH_BLOCK
+    for at in range(0, len(cycles), size):
+        block = cycles[at : at + size]
         times_ns = np.arange(block.start, block.stop, block.step)
         covered = truth.covers(times_ns)
         states = map(tuple, truth.states(times_ns[covered]).tolist())
+        attitudes = map(tuple, truth.attitude(times_ns[covered]).tolist()) if truth.attitude else repeat(None)
         for time_ns, known in zip(block, covered.tolist(), strict=True):
-            state = next(states) if known else None
-            yield (
-                _truth({"time_ns": time_ns, "position_m": state[:3], "velocity_mps": state[3:]})
-                if state
-                else None
+            if not known:
+                yield None
+                continue
+            state = next(states)
+            yield _truth(
+                {
+                    "time_ns": time_ns,
+                    "position_m": state[:3],
+                    "velocity_mps": state[3:],
+                    "attitude": next(attitudes),
+                }
             )
 
 
@@ -61,6 +73,10 @@ def scheduled_commands(scenario: Scenario, start_ns: int) -> list[tuple[int, Com
             )
             commands.append((max(command.time_ns - ANNOUNCE_AHEAD_NS, start_ns), command))
     return commands
+
+
+def _spans(scenario: Scenario, start_ns: int, kind: str) -> list[tuple[int, int]]:
+    return [one.span_ns(start_ns) for one in scenario.faults if (one.process, one.kind) == ("gps", kind)]
 
 
 class Emulator:
@@ -88,14 +104,11 @@ class Emulator:
         self._power_link = LinkFaults(scenario.faults, "power", start_ns, seed)
         self._leaving: Timeline[Message] = Timeline()
         self._arriving: Timeline[Item] = Timeline()
-        self._switches: Timeline[Power | None] = Timeline()
-        spans = [
-            (*fault.span_ns(start_ns), fault.kind) for fault in scenario.faults if fault.process == "gps"
-        ]
-        self._stalls = [span[:2] for span in spans if span[2] == "stall"]
-        self._down_until_ns = max(
-            [0, *(end for begin, end, kind in spans if kind == "kill" and begin <= self.time_ns + 1)]
-        )
+        self._switches: Timeline[Power | Sleep | Restart | Hint | None] = Timeline()
+        self._supply, self._asleep_until_ns = (False, False), 0
+        """Whether it has power and an aid; and until when a command keeps it from using them."""
+        self._stalls, kills = (_spans(scenario, start_ns, kind) for kind in ("stall", "kill"))
+        self._down_until_ns = max([0, *(end for begin, end in kills if begin <= self.time_ns + 1)])
         self._windows = deque(window for window in bench.windows if window[1] > self.time_ns)
         self._closed_loop = scenario.schedule.error_bound_m is not None
         self._scheduled, self._measured = False, 0
@@ -121,6 +134,21 @@ class Emulator:
                 self._switches.put(max(max(time_ns, self.time_ns) + 1 + delay_ns, self._down_until_ns), power)
         self.next_ns = min(self.next_ns, self._switches.next_ns)
 
+    def act(self, time_ns: int, action: Sleep | Restart | Hint) -> None:
+        """Do what a command on the serial port has asked of the receiver."""
+        later_ns = action.after_ns if isinstance(action, Sleep) else 0
+        self._switches.put(max(time_ns, self.time_ns) + 1 + later_ns, action)
+        self.next_ns = min(self.next_ns, self._switches.next_ns)
+
+    def adopt(self, scenario: Scenario, start_ns: int) -> None:
+        """Go on with a scenario that has more faults or outages, all of them still to come."""
+        for outage in scenario.receiver.outages[len(self._scenario.receiver.outages) :]:
+            self.receiver.add_outage(*outage.span_ns(start_ns))
+        for faults in (self._content, self._fix_link, self._power_link):
+            faults.extend(scenario.faults)
+        self._scenario, self._stalls = scenario, _spans(scenario, start_ns, "stall")
+        self.next_ns = min(self.next_ns, self.receiver.next_ns)
+
     def advance(self, time_ns: int) -> list[Item]:
         """Go on to a time. Returns what has reached the flight service."""
         if time_ns < self.next_ns:
@@ -128,7 +156,10 @@ class Emulator:
         while self._switches.next_ns <= time_ns:
             for when_ns, power in self._switches.take(self._switches.next_ns):
                 self._measure(when_ns - 1)
-                self._apply_power(when_ns, power)
+                if power is None or isinstance(power, Power):
+                    self._apply_power(when_ns, power)
+                else:
+                    self._apply_action(when_ns, power)
         self._measure(time_ns)
         arrived = []
         for when_ns, message in self._leaving.take(time_ns):
@@ -166,10 +197,26 @@ class Emulator:
                 self._commanded = None
         command = self._commanded
         if command and (command.on or not self._closed_loop):
-            self.receiver.set_power(time_ns, command.on, command.aided)
+            self._supply = command.on, command.aided
         else:
-            aided = self._scenario.schedule.aided and self._measured >= FIXES_FOR_AIDING
-            self.receiver.set_power(time_ns, self._scheduled, aided)
+            serial = self._scenario.serial  # a model is aided only by what its driver tells it
+            aided = self._scenario.schedule.aided and not (serial and serial.model)
+            self._supply = self._scheduled, aided and self._measured >= FIXES_FOR_AIDING
+        on, aided = self._supply
+        self._asleep_until_ns *= on
+        self.receiver.set_power(time_ns, on and time_ns >= self._asleep_until_ns, aided)
+
+    def _apply_action(self, time_ns: int, action: Sleep | Restart | Hint) -> None:
+        if isinstance(action, Hint):
+            self.receiver.aid(time_ns)
+        elif isinstance(action, Restart):
+            self.receiver.restart(time_ns, action.start)
+        elif self._supply[0]:
+            if action is not _ALARM:
+                self._asleep_until_ns = time_ns + action.span_ns
+            if action.span_ns:
+                self._switches.put(self._asleep_until_ns, _ALARM)
+            self.receiver.set_power(time_ns, time_ns >= self._asleep_until_ns, False)
 
     def _measure(self, time_ns: int) -> None:
         stations = self._stations

@@ -75,7 +75,7 @@ class Geometry:
     def __init__(self, settings: ReceiverSettings, truth: Ephemeris, start_ns: int, rng: Generator) -> None:
         self._settings, self._truth, self._rng = settings, truth, rng
         entries = read_almanac(settings.almanac, start_ns) if settings.almanac else nominal()
-        self._constellation, self._sky = Constellation(entries), Sky(settings, start_ns)
+        self._constellation, self._sky = Constellation(entries), Sky(settings, start_ns, truth.attitude)
         # Each satellite has its own error on L1, on L2 and in range rate.
         fractions = [settings.correlated_fraction] * 2 + [settings.velocity_correlated_fraction]
         self._noise = Noise(fractions * len(entries), settings.correlation_time, start_ns, rng)

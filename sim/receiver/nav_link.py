@@ -33,7 +33,8 @@ class NavLink:
         lifetime: Lifetime,
         on_heard: Callable[[Power | Event], None],
     ) -> None:
-        self.socket, self._welcome, self._may_batch = socket, welcome, may_batch
+        self.socket, self._welcome = socket, welcome
+        self._may_batch, self._is_paced = may_batch, bool(welcome.speed)
         self._lifetime, self._on_heard = lifetime, on_heard
         socket.rcvtimeo = IDLE_MS
         self.waiting: deque[bytes] = deque(maxlen=HELD_FRAMES)
@@ -46,6 +47,14 @@ class NavLink:
         self._peer: bytes | None = None
         self._cycles: list[bytes] = []
         self._done_ns = self._queued_ns = self._dropped = 0
+
+    def set_pace(self, speed: float, paused: bool, may_batch: bool, kills: bool) -> None:
+        """A paused navigation is told that it is in lockstep, so that it runs no cycle by its own clock."""
+        before = self._welcome
+        self._welcome = before.model_copy(update={"speed": 0.0 if paused else speed, "kills": kills})
+        if self._peer and (self._welcome != before or may_batch != self._may_batch):
+            links.send(self.socket, [self._peer, codec.encode(self._welcome)])
+        self._may_batch, self._is_paced, self.batch = may_batch, bool(speed), self.batch if may_batch else 1
 
     def tick(self, time_ns: int, due_ns: int) -> None:
         self._cycles += [*self.waiting, codec.encode(_tick({"time_ns": time_ns, "due_ns": due_ns}))]
@@ -72,7 +81,7 @@ class NavLink:
             self.hear(wait=True)
 
     def await_done(self, time_ns: int) -> None:
-        asked_ns, paced = perf_counter_ns(), bool(self._welcome.speed)
+        asked_ns, paced = perf_counter_ns(), self._is_paced
         while self._done_ns < time_ns and not self._lifetime.stopping:
             if self.hear(wait=self.ready or not paced):
                 self.tick(

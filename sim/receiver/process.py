@@ -2,14 +2,15 @@
 
 In lockstep it waits for each cycle to be done; or for each batch of cycles, if the flight service sends
 nothing back that could change them. Faster than real time it waits for each cycle, with a limit to its
-patience, and also for the clock. In real time it waits for the clock alone.
+patience, and also for the clock. In real time it waits for the clock alone. Operators' controls are carried
+out between cycles.
 """
 
-import json
 import queue
 import time
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from time import perf_counter_ns
 
@@ -22,18 +23,23 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND, iso
 from protocols.lifetime import Downlink, Lifetime, stop_collector
 from protocols.links import IDLE_MS
-from protocols.messages import Event, Message, Power, Welcome
+from protocols.messages import Ack, Control, Event, Message, Power, Welcome
 from protocols.outbox import Outbox, shared_counters
-from sim.faults import ProcessFaults, ProcessState
+from sim import words
+from sim.faults import ProcessFaults
+from sim.folders import SCENARIO, write_text
+from sim.receiver import controls
 from sim.receiver.bench import Bench
 from sim.receiver.emulator import Emulator, truth_stream
 from sim.receiver.nav_link import NavLink
+from sim.receiver.run_clock import RunClock
 from sim.receiver.serial_output import SerialOutlet
+from sim.receiver.strikes import Strikes
 from sim.scenario.file import to_toml, to_values
 
-FLUSH_S = 0.2
-"""Before a kill in simulated time, the queues get this long to empty, so that every run loses the same."""
-_RUN_ID, _ORIGIN_NS, _CYCLE_NS = range(3)
+CONTROL_PERIOD_NS = SECOND // 50
+GREETING_PERIOD_NS = SECOND // 2
+_RUN_ID, _CYCLE_NS = range(2)
 
 log = structlog.get_logger()
 
@@ -47,54 +53,68 @@ class EmulatorOptions:
     security: links.Security
     state: Path | None = None
     """The launcher's folder for what outlives a kill."""
+    paused: bool = False
+    """Wait for an operator before the first cycle."""
 
 
 class EmulatorProcess:
     def __init__(self, bench: Bench, options: EmulatorOptions) -> None:
         scenario, state = bench.scenario, options.state
         if not state and any(fault.process for fault in scenario.faults):
-            raise InputError(
-                "only `navsim run` can stall or kill processes: use it, or remove those [[faults]]"
-            )
-        self._bench, self._speed, self._real_time = bench, options.speed, 0 < options.speed <= 1
-        self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._lifetime = Lifetime(self._answers.put)
-        self._progress = shared_counters(state and state / "gps.progress", 24)
+            raise InputError(f"{controls.NEEDS_LAUNCHER}: use it, or remove those [[faults]]")
+        self._bench, self._state = bench, state
+        self._clock = RunClock(
+            options.speed, options.paused, bool(scenario.serial), state and state / "gps.clock"
+        )
+        answers: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._lifetime = Lifetime(answers.put)
+        self._progress = shared_counters(state and state / "gps.progress", 16)
         self._progress[_RUN_ID] = self._progress[_RUN_ID] or uuid.uuid4().int >> 65
         self._resume_ns = self._progress[_CYCLE_NS] or None
         self._outbox = Outbox(state and state / "gps.ledger")
         context = zmq.Context()
         socket = links.bind(context, options.address, options.security)
+        self._emulator = Emulator(bench, self._publish, self._resume_ns)
+        self._outlet = scenario.serial and SerialOutlet(
+            scenario, self._clock.speed, options.security.allow_remote, state, bench.truth
+        )
+        if self._outlet:
+            self._outlet.on_action = self._emulator.act
         text = to_toml(scenario)
         self._ground = Downlink(
             links.connect(context, options.ground, "gps", options.security),
             "gps",
             self._outbox,
             self._lifetime,
-            speed=options.speed,
-            scenario=text if len(text.encode()) < codec.MAX_MESSAGE_BYTES - 2000 else "",
+            speed=self._clock.speed,
+            paused=self._clock.paused,
+            port=self._outlet.port.address[-1000:] if self._outlet else "",
+            scenario=text if len(text.encode()) < codec.MAX_MESSAGE_BYTES - 4000 else "",
         )
-        self._ground.lossless = not options.speed
-        self._outlet = scenario.serial and SerialOutlet(
-            scenario, options.speed, options.security.allow_remote, state
-        )
-        self._faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
-        self._emulator = Emulator(bench, self._publish, self._resume_ns)
-        self._nav_state: ProcessState = "up"
-        self._now_ns = 0
-        # A batch would count as latency, so a limit on that is checked one cycle at a time.
-        may_batch = not options.speed and not any("latency" in key for key in scenario.budget.limits())
+        self._now_ns = self._listened_ns = self._greeted_ns = 0
         welcome = Welcome(
             time_ns=bench.cycles[0],
             run_id=str(self._progress[_RUN_ID]),
             period_ns=bench.cycles.step,
             end_ns=bench.cycles[-1],
-            speed=options.speed,
             clock_id=links.clock_id(),
             config=to_values(scenario.flight_config()),
-            kills=any((fault.process, fault.kind) == ("nav", "kill") for fault in scenario.faults),
         )
-        self._nav = NavLink(socket, welcome, may_batch, self._lifetime, self._on_heard)
+        self._nav = NavLink(socket, welcome, False, self._lifetime, self._on_heard)
+        faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
+        self._strikes = Strikes(faults, self._nav, self._clock, self._lifetime, answers)
+        self._tell_pace()
+
+    def _tell_pace(self) -> None:
+        """Bring the links and the port into line with the clock and the scenario."""
+        clock, scenario = self._clock, self._bench.scenario
+        self._ground.lossless = not clock.speed
+        if self._outlet:
+            self._outlet.port.speed = clock.speed
+        # A batch would count as latency, and would keep another simulator from reacting to the solutions.
+        one_by_one = self._bench.truth.is_live or any("latency" in key for key in scenario.budget.limits())
+        kills = any((fault.process, fault.kind) == ("nav", "kill") for fault in scenario.faults)
+        self._nav.set_pace(clock.speed, clock.paused, not (clock.speed or one_by_one), kills)
 
     def _on_heard(self, message: Power | Event) -> None:
         if isinstance(message, Power):
@@ -108,34 +128,35 @@ class EmulatorProcess:
         return frame
 
     def run(self) -> None:
-        cycles = self._bench.cycles
+        cycles, clock, strikes = self._bench.cycles, self._clock, self._strikes
         if self._resume_ns:
             cycles = cycles[cycles.index(self._resume_ns) :]
-            self._nav_state = self._faults.state("nav", cycles[0])
+            strikes.nav_state = strikes.faults.state("nav", cycles[0])
         truths = truth_stream(self._bench.truth, cycles)
-        truth = next(truths)
+        truths = chain([next(truths)], truths)  # what has to be loaded for it is, before the clock starts
         self._await_peers()
-        stop_collector()
-        self._progress[_ORIGIN_NS] = self._progress[_ORIGIN_NS] or perf_counter_ns() + SECOND // 100
+        if not self._bench.truth.is_live:  # another simulator may make reference loops
+            stop_collector()
+        clock.start(self._bench.start_ns)
         for count, time_ns in enumerate(cycles):
-            if self._speed:
-                self._pace(time_ns)
+            self._wait_for(time_ns)
             if self._lifetime.stopping:
                 break
             self._progress[_CYCLE_NS] = time_ns
-            if time_ns in self._faults.cycles and time_ns != self._resume_ns:
+            if time_ns in strikes.faults.cycles and time_ns != self._resume_ns:
                 self._settle()
-                self._strike(time_ns)
+                strikes.strike(time_ns)
             self._advance(time_ns)
-            if self._nav_state == "up":
-                self._nav.tick(time_ns, self._due_ns(time_ns) if self._real_time else perf_counter_ns())
-            if self._speed:  # the fix leaves before the truth is worked out
+            if strikes.nav_state == "up":
+                self._nav.tick(time_ns, clock.due_ns(time_ns) if clock.real_time else perf_counter_ns())
+            if clock.speed:  # the fix leaves before the truth is worked out
                 self._send_to_nav()
-            if truth:
+            if truth := next(truths):
                 self._publish(truth)
-            truth = next(truths, None)
             if count % self._nav.batch == 0:
                 self._exchange()
+            if clock.paused and clock.count_cycle(time_ns):
+                self._end_step(clock.step_id)
         self._settle()
         self._finish()
 
@@ -144,7 +165,7 @@ class EmulatorProcess:
         earlier_ns = self._nav.ticked_ns
         self._send_to_nav()
         self._ground.flush()
-        if not self._real_time:
+        if not self._clock.real_time:
             self._nav.await_done(earlier_ns if self._nav.batch > 1 else self._nav.ticked_ns)
         if self._nav.batch > 1:
             self._ground.keep_in_step()
@@ -153,7 +174,7 @@ class EmulatorProcess:
         """Let the flight service finish all that it has been given."""
         self._send_to_nav()
         self._ground.flush()
-        if not self._real_time:
+        if not self._clock.real_time:
             self._nav.await_done(self._nav.ticked_ns)
 
     def _await_peers(self) -> None:
@@ -162,39 +183,102 @@ class EmulatorProcess:
         self._ground.await_reply(
             self._ground.hello, "welcome", lambda: 0.0 if self._lifetime.stopping else 1e9
         )
-        if self._nav_state == "up" and not (self._resume_ns and self._real_time):
+        if self._strikes.nav_state == "up" and not (self._resume_ns and self._clock.real_time):
             self._nav.await_ready()
-        log.info("running", start=iso(self._bench.start_ns), speed=self._speed or "lockstep")
+        log.info("running", start=iso(self._bench.start_ns), speed=self._clock.speed or "lockstep")
+        if self._clock.paused and not self._resume_ns:
+            self._record(Control(action="pause"), self._bench.cycles[0])
 
-    def _due_ns(self, time_ns: int) -> int:
-        return self._progress[_ORIGIN_NS] + int((time_ns - self._bench.start_ns) / self._speed)
-
-    def _pace(self, cycle_ns: int) -> None:
-        """Wait for a cycle's time, sending what falls due before it."""
+    def _wait_for(self, cycle_ns: int) -> None:
+        """Until a cycle is due: carry out controls, and send what falls due before it."""
+        clock = self._clock
         while not self._lifetime.stopping:
-            time_ns = min(max(self._emulator.next_ns, self._now_ns), cycle_ns)
-            left_ms = (self._due_ns(time_ns) - perf_counter_ns()) / 1e6
-            if left_ms > 2:  # a poll waits in whole milliseconds, and may overrun by one
-                if self._nav.socket.poll(min(int(left_ms) - 1, IDLE_MS)):
-                    self._nav.hear()
-                self._poll_outlet()
-                continue
-            if left_ms > 0:
-                time.sleep(left_ms / 1e3)
-            if time_ns == cycle_ns:
-                break
+            if (now_ns := perf_counter_ns()) - self._listened_ns > CONTROL_PERIOD_NS:
+                self._listened_ns = now_ns
+                for frame in self._ground.take_controls():
+                    if isinstance(control := codec.readable(frame), Control):
+                        self._obey(control, cycle_ns)
+            if clock.paused and clock.is_held:
+                self._idle(IDLE_MS // 2)
+                self._ground.flush()
+                if now_ns - self._greeted_ns > GREETING_PERIOD_NS:
+                    self._greeted_ns = now_ns
+                    self._ground.greet_again(speed=clock.speed, paused=True)
+            elif not clock.pace or self._approach(cycle_ns):
+                return
+
+    def _idle(self, wait_ms: int) -> None:
+        if self._nav.socket.poll(wait_ms):
+            self._nav.hear()
+        self._poll_outlet()
+
+    def _approach(self, cycle_ns: int) -> bool:
+        """Wait a little, or send the next thing that falls due. True when that is the cycle."""
+        next_ns = min(self._emulator.next_ns, self._outlet.next_ns if self._outlet else cycle_ns)
+        time_ns = min(max(next_ns, self._now_ns), cycle_ns)
+        left_ms = (self._clock.due_ns(time_ns) - perf_counter_ns()) / 1e6
+        if left_ms > 2:  # a poll waits in whole milliseconds, and may overrun by one
+            self._idle(min(int(left_ms) - 1, IDLE_MS))
+            return False
+        if left_ms > 0:
+            time.sleep(left_ms / 1e3)
+        if time_ns < cycle_ns:
             self._advance(time_ns)
             self._send_to_nav()
             self._ground.flush()
+        return time_ns == cycle_ns
+
+    def _obey(self, control: Control, cycle_ns: int) -> None:
+        """A step is answered when it is over, and the others at once."""
+        clock, refusal = self._clock, ""
+        self._settle()
+        cut_short = clock.steps_left and clock.step_id
+        try:
+            if control.action == "inject":
+                self._inject(control, cycle_ns)
+            else:
+                controls.set_clock(control, clock, self._bench.scenario, min(self._present_ns(), cycle_ns))
+        except InputError as error:
+            refusal = str(error)[:1000]
+        else:
+            self._tell_pace()
+            self._settle()
+            self._record(control, cycle_ns)
+        if cut_short and not clock.steps_left:
+            self._end_step(cut_short, f"the step was ended by {control.action}")
+        if refusal or control.action != "step":
+            self._publish(Ack(time_ns=cycle_ns, id=control.id, accepted=not refusal, reason=refusal))
+        self._ground.flush()
+
+    def _inject(self, control: Control, cycle_ns: int) -> None:
+        scenario = controls.inject(control, self._bench, cycle_ns, bool(self._state))
+        if self._state:  # for processes that are restarted
+            write_text(self._state / SCENARIO, to_toml(scenario))
+        bench = self._bench = replace(self._bench, scenario=scenario)
+        self._emulator.adopt(scenario, bench.start_ns)
+        self._strikes.faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
+
+    def _record(self, control: Control, cycle_ns: int) -> None:
+        control.time_ns = cycle_ns
+        control.speed = self._clock.speed if control.action == "speed" else self._clock.pace
+        self._publish(control)
+        self._publish(Event(time_ns=cycle_ns, name="control", text=words.controlled(control)[:1000]))
+
+    def _end_step(self, step_id: int, reason: str = "") -> None:
+        self._settle()
+        next_ns = self._progress[_CYCLE_NS] + self._bench.cycles.step
+        self._publish(Ack(time_ns=next_ns, id=step_id, accepted=True, reason=reason))
+        self._ground.flush()
 
     def _present_ns(self) -> int:
         """The simulated time at which something that arrives now takes effect."""
-        if not self._real_time and not self._outlet:
-            return self._now_ns
-        elapsed_ns = int((perf_counter_ns() - self._progress[_ORIGIN_NS]) * self._speed)
-        if self._speed > 1:  # the run may be far behind its clock
-            elapsed_ns = min(elapsed_ns, self._now_ns + self._bench.cycles.step - self._bench.start_ns)
-        return max(self._bench.start_ns + elapsed_ns if self._progress[_ORIGIN_NS] else 0, self._now_ns)
+        clock = self._clock
+        if not clock.real_time and not self._outlet:
+            return max(self._now_ns, self._bench.start_ns)
+        reading_ns = clock.reading_ns()
+        if not clock.real_time:  # the run may be far behind its clock
+            reading_ns = min(reading_ns, self._now_ns + self._bench.cycles.step)
+        return max(reading_ns, self._now_ns, self._bench.start_ns)
 
     def _advance(self, time_ns: int) -> None:
         self._now_ns = time_ns
@@ -202,58 +286,25 @@ class EmulatorProcess:
         if self._outlet:
             arrived = self._outlet.divert(arrived, time_ns, self._emulator.receiver.state)
             self._poll_outlet()
-        if self._nav_state != "dead":
+        if self._strikes.nav_state != "dead":
             self._nav.waiting.extend(item for item in arrived if isinstance(item, bytes))
 
     def _poll_outlet(self) -> None:
-        for message in self._outlet.poll(self._now_ns) if self._outlet else ():
+        for message in self._outlet.poll(self._present_ns()) if self._outlet else ():
             self._publish(message)
             if isinstance(message, Power):
-                self._emulator.switch(self._present_ns(), message)
+                self._emulator.switch(message.time_ns, message)
 
     def _send_to_nav(self) -> None:
-        if self._real_time and not self._nav.ready:
+        if self._clock.real_time and not self._nav.ready:
             self._nav.hear()
-        if self._nav_state == "up":
+        if self._strikes.nav_state == "up":
             self._nav.send()
 
-    def _ask_launcher(self, action: str, process: str, duration_s: float = 0.0) -> None:
-        if action == "kill" and not self._real_time:
-            time.sleep(FLUSH_S)
-        print(json.dumps({"action": action, "process": process, "duration_s": duration_s}), flush=True)
-        while not self._lifetime.stopping:
-            try:
-                self._answers.get(timeout=IDLE_MS / 1e3)
-                return
-            except queue.Empty:
-                pass
-
-    def _strike(self, time_ns: int) -> None:
-        """Have the launcher stall, kill or bring back processes.
-
-        The flight service's spans are simulated time.
-        """
-        before, self._nav_state = self._nav_state, self._faults.state("nav", time_ns)
-        beginning = self._faults.beginning(time_ns)
-        if before != "dead" and any((fault.process, fault.kind) == ("nav", "kill") for fault in beginning):
-            self._ask_launcher("kill", "nav")
-            self._nav.forget()
-            before = "dead"
-        if before == "dead" != self._nav_state:
-            self._ask_launcher("start", "nav")
-            before = "up"
-            if not self._real_time:
-                self._nav.forget()  # again, for what was still on its way
-                self._nav.await_ready()
-        if self._nav_state not in (before, "dead"):
-            self._ask_launcher("stall" if self._nav_state == "stalled" else "resume", "nav")
-        for fault in sorted(beginning, key=lambda fault: fault.process == "gps"):
-            if fault.process and fault.process != "nav":
-                self._ask_launcher(fault.kind, fault.process, fault.duration or 0.0)
-
     def _finish(self) -> None:
-        if self._nav_state == "stalled":
-            self._ask_launcher("resume", "nav")
+        self._strikes.finish()
+        if self._clock.steps_left:
+            self._end_step(self._clock.step_id, "the run has ended")
         if self._outlet:
             self._outlet.drain(self._lifetime)
             self._poll_outlet()

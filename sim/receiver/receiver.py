@@ -42,6 +42,9 @@ class Receiver:
         self._period_ns, self._phase_ns = settings.period_ns, ns(settings.phase)
         self._aided = False
         self._lost_ns: int | None = None
+        self._searching: tuple[int, float] | None = None
+        """When the present search began, and its random draw."""
+        self._largest_block = 1 if truth.is_live else LARGEST_BLOCK
         self._change_ns = self._epoch_ns = NEVER_NS
         self._switched_ns = start_ns
         self._measured_ns = -1
@@ -66,6 +69,36 @@ class Receiver:
         elif not on:
             self._enter(time_ns, "off")
             self._change_ns = self._epoch_ns = NEVER_NS
+        self._look_ahead()
+
+    def restart(self, time_ns: int, start: Literal["hot", "warm", "cold"]) -> None:
+        """Search again, having forgotten enough for the start to be no better than that."""
+        if self.state == "off":
+            return
+        self.set_power(time_ns, False, False)
+        if start == "cold":
+            self._lost_ns = None
+        elif start == "warm" and self._lost_ns is not None:
+            self._lost_ns = min(self._lost_ns, time_ns - ns(self._settings.hot_limit + 1))
+        self.set_power(time_ns, True, False)
+
+    def aid(self, time_ns: int) -> None:
+        """Give it an orbit and a time. A search under way ends as soon as one begun now would."""
+        self._advance(time_ns - 1)
+        if self.state == "acquiring" and self._searching and self._settings.aided_start is not None:
+            began_ns, normal = self._searching
+            took_s = search_s(self._settings.aided_start, self._settings.start_spread, normal)
+            self._change_ns = min(self._change_ns, max(began_ns, time_ns) + ns(took_s))
+        self._look_ahead()
+
+    def add_outage(self, begin_ns: int, end_ns: int) -> None:
+        """One that is still to come."""
+        self._outages = merged([*self._outages, (begin_ns, end_ns)])
+        if self.state != "off":
+            self._change_ns = min(self._change_ns, begin_ns)
+        self._look_ahead()
+
+    def _look_ahead(self) -> None:
         self.next_ns = self._due[0].time_ns if self._due else min(self._change_ns, self._epoch_ns)
 
     def step(self, time_ns: int) -> list[Message]:
@@ -76,7 +109,7 @@ class Receiver:
         messages, self._due = self._due, []
         while messages and messages[-1].time_ns > time_ns:
             self._due.insert(0, messages.pop())
-        self.next_ns = self._due[0].time_ns if self._due else min(self._change_ns, self._epoch_ns)
+        self._look_ahead()
         return messages
 
     def _advance(self, time_ns: int) -> None:
@@ -104,7 +137,7 @@ class Receiver:
 
     def _draw_block(self, first_ns: int) -> None:
         """Prepare the next epochs that the truth covers, or move past those that it does not."""
-        count = min(self._block_size, -((first_ns - self._change_ns) // self._period_ns))
+        count = min(self._block_size, self._largest_block, -((first_ns - self._change_ns) // self._period_ns))
         self._block_size = min(4 * self._block_size, LARGEST_BLOCK)
         times_ns = first_ns + self._period_ns * np.arange(count)
         covered = self._truth.covers(times_ns)
@@ -122,11 +155,12 @@ class Receiver:
     def _search(self, time_ns: int) -> None:
         off_s = math.inf if self._lost_ns is None else (time_ns - self._lost_ns) * 1e-9
         mean_s = self._settings.mean_search_s(off_s, self._aided)
-        took_s = search_s(mean_s, self._settings.start_spread, self._rng.standard_normal())
+        self._searching = time_ns, self._rng.standard_normal()
+        took_s = search_s(mean_s, self._settings.start_spread, self._searching[1])
         self._change_ns = min(time_ns + ns(took_s), max(self._next_outage(time_ns)[0], time_ns))
 
     def _change_lock(self, time_ns: int) -> None:
-        self._epoch_ns, self._left = NEVER_NS, 0
+        self._epoch_ns, self._left, self._searching = NEVER_NS, 0, None
         outage_ns, outage_end_ns = self._next_outage(time_ns)
         if outage_ns <= time_ns:
             self._enter(time_ns, "acquiring")

@@ -196,6 +196,11 @@ class DeviceLine:
         except OSError:
             return 0
 
+    def set_baud(self, baud: int) -> None:
+        with suppress(Exception):  # an adapter that has no such rate keeps its own
+            self._port.flush()
+            self._port.baudrate = baud
+
     def close(self) -> None:
         with suppress(OSError):
             self._port.close()

@@ -9,8 +9,10 @@ from navsvc.dynamics.arrays import Floats, Times, dots, lengths
 from navsvc.dynamics.frames import gcrf_to_itrf
 from protocols.constants import WGS84_RADIUS_M
 from protocols.gpstime import ns
+from sim.ephemeris import Attitude
 from sim.receiver.errors import NEVER_NS
 from sim.scenario.receiver import ReceiverSettings
+from sim.truth.attitude import turned
 
 GRAZING_HEIGHT_M = 100e3
 """A signal that passes lower is lost in the atmosphere."""
@@ -34,8 +36,8 @@ def unobstructed(receivers_m: Floats, satellites_m: Floats) -> Mask:
 
 
 class Sky:
-    def __init__(self, settings: ReceiverSettings, start_ns: int) -> None:
-        self._settings, self._start_ns = settings, start_ns
+    def __init__(self, settings: ReceiverSettings, start_ns: int, attitude: Attitude | None = None) -> None:
+        self._settings, self._start_ns, self._attitude = settings, start_ns, attitude
         self._times_ns: Times = np.empty(0, dtype=np.int64)
         self._hidden_ns: Times = np.empty((0, 0), dtype=np.int64)
 
@@ -46,7 +48,9 @@ class Sky:
             return units(positions_m)
         inertial = np.zeros((len(times_ns), 6))
         inertial[:, :3] = axis = units(np.array(settings.antenna_axis))
-        if settings.antenna == "tumbling":
+        if settings.antenna == "body" and self._attitude:
+            inertial[:, :3] = turned(self._attitude(times_ns), axis)
+        elif settings.antenna == "tumbling":
             across = units(np.cross(axis, np.eye(3)[np.argmin(np.abs(axis))]))
             angles = math.tau * (times_ns[:, None] - self._start_ns) * 1e-9 / settings.tumble_period
             inertial[:, :3] = np.cos(angles) * across + np.sin(angles) * np.cross(axis, across)

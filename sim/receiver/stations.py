@@ -111,7 +111,9 @@ class Stations:
     def _draw_block(self) -> None:
         periods_ns = {station.period_ns for station in self._stations}
         begin_ns = self._block_ns
-        end_ns = min(begin_ns + BLOCK * min(periods_ns), self._truth.end_ns + 1)
+        end_ns = min(
+            begin_ns + (1 if self._truth.is_live else BLOCK) * min(periods_ns), self._truth.end_ns + 1
+        )
         self._block_ns = end_ns if end_ns <= self._truth.end_ns else NEVER_NS
         orbit = {}
         for period_ns in periods_ns:

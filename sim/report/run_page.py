@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from protocols import gpstime
+from protocols.settings import format_duration
 from sim.analysis.fitting import target_rows
 from sim.analysis.scoring import STATISTICS
 from sim.analysis.summary import Summary
@@ -34,7 +35,9 @@ def facts(run: Digest) -> list[str]:
         span(run.summary["duration_s"]) + (f" from {start[:19].replace('T', ' ')} GPS" if start else ""),
         source if simulated else f"log {scenario.log.file.name}" if scenario.log else "a real receiver",
         "external navigation"
-        if scenario.navigation
+        if scenario.has_external_navigation
+        else f"the filter in {scenario.own_filter.file.name}"
+        if scenario.own_filter
         else f"{scenario.filter.preset} filter at {scenario.filter.rate_hz:g} Hz",
         f"seed {scenario.seed}" if simulated else "",
         f"paced at {speed:g}\N{MULTIPLICATION SIGN} real time" if speed else "",
@@ -201,6 +204,16 @@ def _outages(run: Digest) -> Html:
     )
 
 
+def _controls(run: Digest) -> Html:
+    rows = [[format_duration(round(one["at_s"], 3)), one["text"]] for one in run.summary.get("controls", ())]
+    meaning = "The faults and outages that were injected are part of the scenario below."
+    return (
+        join(note(meaning), page.table(["Before the cycle at", "The operator"], rows, "rl"))
+        if rows
+        else Html()
+    )
+
+
 def _track(run: Digest) -> Html:
     plot = run_plots.ground_track(run)
     return join(note("The first day." * bool(plot and run.duration_s > TRACK_S)), plot)
@@ -218,6 +231,7 @@ def run_page(run: Digest) -> Page:
         "Accuracy": _accuracy(run),
         "Consistency": _consistency(run),
         "Modes and events": _modes(run),
+        "Live control": _controls(run),
         "Energy": _energy(run),
         "Timing": _timing(run),
         "Ground track": _track(run),

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from navsvc.plugins import Plugin
 from navsvc.settings import (
     MAX_SCHEDULED,
     DataSheet,
@@ -23,6 +24,7 @@ from sim.scenario.budget import BudgetSettings
 from sim.scenario.experiments import experiment_windows
 from sim.scenario.harness import (
     Fault,
+    FeedSettings,
     HardwareSettings,
     LogSettings,
     NavigationSettings,
@@ -68,6 +70,7 @@ class Scenario(Settings):
     faults: Annotated[list[Fault], Field(max_length=1000)] = []
     commands: Annotated[list[ScheduledCommand], Field(max_length=10_000)] = []
     recording: RecordingSettings = RecordingSettings()
+    feed: FeedSettings | None = None
     serial: SerialSettings | None = None
     hardware: HardwareSettings | None = None
     navigation: NavigationSettings | None = None
@@ -84,6 +87,18 @@ class Scenario(Settings):
         truth = {"weather": "constant"} | truth if keeps_constant_air(values) else truth
         return values | {"format_version": FORMAT_VERSION, "truth": truth}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _attitude_points_the_antenna(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        orbit, truth, receiver = (values.get(table, {}) for table in ("orbit", "truth", "receiver"))
+        if all(isinstance(table, dict) for table in (orbit, truth, receiver)) and (
+            orbit.get("simulator") or truth.get("attitude_file")
+        ):
+            return values | {"receiver": {"antenna": "body"} | receiver}
+        return values
+
     @field_validator("format_version")
     @classmethod
     def _is_readable(cls, version: int) -> int:
@@ -97,9 +112,9 @@ class Scenario(Settings):
     def _agrees(self) -> Self:
         if self.serial and self.receiver.output != "fixes":
             raise InputError('[serial] carries fixes only: remove it, or set receiver.output = "fixes"')
-        unused = [
-            key for key in ("serial", "navigation", "faults", "stations", "commands") if getattr(self, key)
-        ]
+        unused = [key for key in ("serial", "faults", "stations", "commands") if getattr(self, key)]
+        unused += ["navigation"] * self.has_external_navigation
+        unused += ["truth.attitude_file"] * bool(self.truth.attitude_file)
         unused += ["schedule.error_bound_m"] * bool(self.schedule.error_bound_m)
         unused += ["log"] * bool(self.hardware and self.log)
         if unused and (self.hardware or self.log):
@@ -112,6 +127,19 @@ class Scenario(Settings):
                 "service.target times the flight library, which takes fixes only: remove it, or remove "
                 "[[stations]], [navigation] and receiver.output"
             )
+        if self.own_filter and self.schedule.error_bound_m:
+            raise InputError(
+                "the closed loop of schedule.error_bound_m forecasts with navsim's filter, so it cannot fly "
+                "with navigation.file: remove one"
+            )
+        if self.receiver.antenna == "body" and not (self.truth.attitude_file or self.orbit.simulator):
+            raise InputError(
+                'receiver.antenna = "body" needs an attitude: add truth.attitude_file or orbit.simulator'
+            )
+        if self.truth.attitude_file and self.receiver.antenna != "body":
+            raise InputError(
+                'truth.attitude_file would point nothing: set receiver.antenna = "body", or remove it'
+            )
         if self.receiver.latency > self.filter.max_age:
             raise InputError(
                 "receiver.latency is over filter.max_age, so every fix would be too old: raise that"
@@ -121,6 +149,21 @@ class Scenario(Settings):
         except ValueError as error:
             raise InputError(str(error).partition("Value error, ")[2].partition(" [type")[0]) from None
         return self
+
+    @property
+    def own_filter(self) -> Plugin | None:
+        own = self.navigation
+        return Plugin(own.file, own.options or {}) if own and own.file else None
+
+    @property
+    def has_external_navigation(self) -> bool:
+        """Whether another program replaces the flight service."""
+        return bool(self.navigation and not self.navigation.file)
+
+    def needing_processes(self) -> str | None:
+        """The table, if there is one, that a flight in one process cannot honour."""
+        needs = {"navigation": self.has_external_navigation, "serial": self.serial, "hardware": self.hardware}
+        return next((table for table, given in needs.items() if given), None)
 
     def flight_config(self) -> FlightConfig:
         """What the flight service is told: its own tables and the receiver's data sheet, but no truth."""

@@ -25,6 +25,8 @@ _PATH_KEYS = (
     "file",
     "gravity_file",
     "density_file",
+    "attitude_file",
+    "simulator",
     "almanac",
     "link",
     "folder",
@@ -43,7 +45,7 @@ _RIVALS: dict[str, list[list[tuple[str, ...]]]] = {
     ],
     "schedule": [[_PERIODIC, ("windows",), ("file",)], [("off",), ("every_orbits",)]],
     "truth": [[("weather",), ("density_file",)]],
-    "navigation": [[("command",), ("endpoint",)]],
+    "navigation": [[("command",), ("endpoint",), ("file", "options")]],
 }
 
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -103,6 +105,14 @@ def _make_way(values: dict[str, Any], table: str, key: str, value: object) -> No
                 section.pop(rival, None)
     if table == "orbit" and key in ("file", "tle"):
         section.pop("start", None)
+    if key in ("simulator", "attitude_file") and isinstance(values.get("receiver"), dict):
+        values["receiver"].pop("antenna", None)
+    if (
+        (table, key) == ("serial", "model")
+        and not section.get(key)
+        and section.get("protocol") == "novatel-ascii"
+    ):
+        del section["protocol"]  # the default of a port without a model, as a resolved scenario spells it out
     model = table_model(Scenario.model_fields[table].annotation) if table in Scenario.model_fields else None
     if key == "preset" and model and model.presets and section.get(key) != value:
         # A resolved scenario spells out its preset's values, which would otherwise outvote the new one.
@@ -116,7 +126,11 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     place: Any = values
     named = ".".join(part for part in (*parents, last) if not part.isdecimal())
-    if value is None and named not in keys(Scenario) and not named.startswith("table.columns."):
+    if (
+        value is None
+        and named not in keys(Scenario)
+        and not re.match(r"table\.columns\.|\w+\.options\.", named)
+    ):
         raise InputError(f"--set {key}=: {unknown_key(Scenario, named)}")
     try:
         for part in parents:
@@ -139,7 +153,13 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
 def _from_here(key: str, value: Any) -> Any:
     """Paths in overrides are relative to the current folder, not to the scenario."""
     name = key.rpartition(".")[2]
-    if name not in _PATH_KEYS or key == "orbit.tle" or key.startswith("faults") or "." not in key:
+    if (
+        name not in _PATH_KEYS
+        or key == "orbit.tle"
+        or key.startswith("faults")
+        or "." not in key
+        or ".options." in key
+    ):
         return value
     if isinstance(value, list):
         return [_from_here(key, item) for item in value]

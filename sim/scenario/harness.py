@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
-from protocols.address import DEFAULT_BAUD, MAX_BAUD, MIN_BAUD
+from protocols.address import DEFAULT_BAUD, MAX_BAUD, MIN_BAUD, host_and_port
 from protocols.errors import InputError
 from protocols.gpstime import LATEST_NS, ns
 from protocols.settings import Duration, FilePath, Settings, Vector
@@ -108,8 +108,12 @@ class ScheduledCommand(Settings):
 
 
 class NavigationSettings(Settings):
-    """Your own navigation, in place of the flight service; see docs/reference/protocol.md."""
+    """Your own navigation: a filter in a Python file, or a program in place of the flight service."""
 
+    file: FilePath | None = None
+    """A Python file with a subclass of `navsim.Filter`, to fly in place of navsim's filter."""
+    options: dict[str, JsonValue] | None = None
+    """Keyword arguments for that class."""
     command: Annotated[list[str], Field(min_length=1)] | None = None
     """A program and its arguments to launch, in which {gps}, {ground} and {serial} become addresses."""
     folder: FilePath | None = None
@@ -130,8 +134,10 @@ class NavigationSettings(Settings):
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
-        if (self.command is None) == (self.endpoint is None):
-            raise InputError("give either command or endpoint")
+        if sum(way is not None for way in (self.file, self.command, self.endpoint)) != 1:
+            raise InputError("give either command or endpoint, or else file")
+        if self.options and not self.file:
+            raise InputError("options are for the class in file: add that, or remove them")
         return self
 
 
@@ -142,6 +148,23 @@ class HardwareSettings(Settings):
     """A serial device, or tcp://HOST:PORT. The protocol is detected."""
     baud: Annotated[int, Field(ge=MIN_BAUD, le=MAX_BAUD)] = DEFAULT_BAUD
     """Of the serial device."""
+
+
+class FeedSettings(Settings):
+    """Solutions, health and events for other programs, while a run is going."""
+
+    zmq: str | None = None
+    """Publish them at this address, such as "tcp://127.0.0.1:5610"; `navsim.subscribe` reads it."""
+    ccsds: str | None = None
+    """Send them as CCSDS space packets to this address, such as "udp://127.0.0.1:10015"."""
+
+    @field_validator("zmq", "ccsds")
+    @classmethod
+    def _is_an_address(cls, address: str, info: ValidationInfo) -> str:
+        host_and_port(
+            address, "tcp://127.0.0.1:5610" if info.field_name == "zmq" else "udp://127.0.0.1:10015"
+        )
+        return address
 
 
 class RecordingSettings(Settings):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from navsvc.settings import Degree, ForceSettings
 from protocols.errors import InputError
@@ -31,6 +31,7 @@ ORBIT_FORMS = {
     "state": ("position_m", "velocity_mps", "frame"),
     "tle": ("tle",),
     "file": ("file", "satellite"),
+    "simulator": ("simulator", "options"),
 }
 """The ways to give an orbit, and the keys of each."""
 
@@ -40,7 +41,7 @@ def _hours(value: object) -> object:
 
 
 class OrbitSettings(Settings):
-    """The orbit, given in one way: by elements, a state, a TLE or a file.
+    """The orbit, given in one way: by elements, a state, a TLE, a file or another simulator.
 
     By default 550 km, sun-synchronous.
     """
@@ -77,6 +78,10 @@ class OrbitSettings(Settings):
     """SP3, OEM or a table of states, interpolated; or a TLE or OMM file."""
     satellite: str | None = None
     """Which one, in a file that holds several."""
+    simulator: FilePath | None = None
+    """A Python file with a subclass of `navsim.Simulator`, which gives orbit and attitude step by step."""
+    options: dict[str, JsonValue] | None = None
+    """Keyword arguments for that class."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -96,6 +101,8 @@ class OrbitSettings(Settings):
             raise InputError("sun_synchronous = false needs inclination_deg")
         if self.satellite and not self.file:
             raise InputError("satellite picks one out of a file: add file, or remove it")
+        if self.options and not self.simulator:
+            raise InputError("options are for the class in simulator: add that, or remove them")
         return self
 
 
@@ -121,6 +128,8 @@ class TruthSettings(ForceSettings):
     """A table of times and the density that the satellite meets, in place of the weather."""
     area_changes: Annotated[list[AreaChange], Field(max_length=10_000)] = []
     """Spans with another area, as in a tumble or safe mode. The filter is not told."""
+    attitude_file: FilePath | None = None
+    """A table of times and quaternions, which points the antenna."""
 
     @model_validator(mode="after")
     def _agrees(self) -> Self:

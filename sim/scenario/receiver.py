@@ -198,10 +198,10 @@ class ReceiverSettings(Settings):
     """How long a satellite that comes into view takes to be tracked."""
     max_pdop: Annotated[float, Field(ge=1, le=1000)] = 20.0
     """There is no fix when the position dilution of precision is larger."""
-    antenna: Literal["zenith", "inertial", "tumbling"] = "zenith"
-    """Where the antenna points, with `geometry`."""
+    antenna: Literal["zenith", "inertial", "tumbling", "body"] = "zenith"
+    """Where the antenna points, with `geometry`. "body" implies that, and is the default with an attitude."""
     antenna_axis: Vector = (0.0, 0.0, 1.0)
-    """In GCRF: where an inertial antenna points, or the axis about which a tumbling one turns."""
+    """Where it points, in GCRF or for "body" in the body's axes; or the axis about which it tumbles."""
     antenna_mask_deg: Elevation = 0.0
     """The lowest elevation above the antenna's own plane at which it receives."""
     tumble_period: Span = 600.0
@@ -225,7 +225,7 @@ class ReceiverSettings(Settings):
 
     @property
     def uses_geometry(self) -> bool:
-        return self.geometry or self.output == "pseudoranges" or self.almanac is not None
+        return self.geometry or self.output == "pseudoranges" or bool(self.almanac) or self.antenna == "body"
 
     @property
     def period_ns(self) -> int:

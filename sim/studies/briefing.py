@@ -32,13 +32,17 @@ def _orbit(bench: Bench) -> str:
     text = f"{heights_km.min():,.0f} to {heights_km.max():,.0f} km, inclined at {inclination_deg:.1f} degrees"
     if (ltan := bench.scenario.orbit.ltan) is not None:
         text += ", LTAN {:02d}:{:02d}".format(*divmod(round(60 * ltan), 60))
-    return text + (f", from {file.name}" if (file := bench.scenario.orbit.file) else "")
+    return text + (
+        f", from {file.name}" if (file := bench.scenario.orbit.file or bench.scenario.orbit.simulator) else ""
+    )
 
 
 def _weather(scenario: Scenario) -> str:
     truth = scenario.truth
     if has_weather(scenario):
         return f"{truth.weather}, with F10.7 at {truth.solar_flux:g}"
+    if scenario.orbit.simulator:
+        return "that of the other simulator"
     if truth.density_file:
         return f"the densities of {truth.density_file.name}"
     if not has_weather(scenario.replace(truth={"weather": "storm"})):
@@ -54,13 +58,14 @@ def mission(bench: Bench) -> Result:
     )
     sunlit, changes = scenario.schedule.sunlight_only, len(scenario.truth.area_changes)
     extras = (len(scenario.burns), "burn"), (changes, "area change"), (len(scenario.faults), "fault")
+    flown = scenario.own_filter.file.name if scenario.own_filter else scenario.filter.preset
     facts = {
         "Orbit": _orbit(bench),
         "Start": f"{gpstime.iso(bench.start_ns, 'UTC')} UTC",
         "Spacecraft": f"{craft.area_to_mass_m2pkg:g} m2/kg, drag coefficient {craft.drag_coefficient:g}",
         "Weather": _weather(scenario),
         "Receiver": f"{receiver.preset}: {powers}, {starts}, {receiver.position_sigma_m:g} m on each axis",
-        "Filter": f"{scenario.filter.preset}, at {scenario.filter.rate_hz:g} Hz",
+        "Filter": f"{flown}, at {scenario.filter.rate_hz:g} Hz",
         "Also": ", ".join([*(count(n, noun) for n, noun in extras if n), *["on only in sunlight"] * sunlit]),
         "Settling": span(scenario.budget.settling) if scenario.budget.settling else "",
         "Assumed, with no source": words.assumed(assumed(receiver)),

@@ -55,9 +55,8 @@ def parse_vary(texts: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def check_flyable(scenario: Scenario) -> None:
-    for table in ("navigation", "serial", "hardware"):
-        if getattr(scenario, table):
-            raise InputError(f"[{table}] needs separate processes, and a study flies in one: remove it")
+    if table := scenario.needing_processes():
+        raise InputError(f"[{table}] needs separate processes, and a study flies in one: remove it")
     if any(fault.link == "telemetry" for fault in scenario.faults):
         raise InputError('a fault with link = "telemetry" needs a recording, and a study has none: remove it')
 

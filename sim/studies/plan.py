@@ -162,7 +162,7 @@ class _Planner:
     def closed_loops(self, seeds: list[int]) -> Result:
         """A bound is meant to hold 99 % of the time. If that misses a limit, a tighter one is flown too."""
         bound_m = _closed_loop_bound_m(self._scenario)
-        if bound_m is None or self._scenario.schedule.sunlight_only:
+        if bound_m is None or self._scenario.schedule.sunlight_only or self._scenario.own_filter:
             return _NO_LOOPS
         loop: Result = {"error_bound_m": bound_m} | self.confirm({"schedule.error_bound_m": bound_m}, seeds)
         checks = [loop["worst"][name] for name in loop["missed"] if name.startswith("position_error")]

@@ -3,6 +3,9 @@
 Covariance analysis proposes a schedule (timers.py), and flights check it: a few whole runs, and short ones,
 "starts", that cover the first outages. The analysis knows nothing of faults, unannounced burns or a filter
 that is wrong about itself. If a flight lacks the margin, the analysis is asked for less load.
+
+A user's own filter has no equations to analyse. A J2 filter stands in for it, with the process noise at which
+the analysis agrees with that filter's flights.
 """
 
 import math
@@ -13,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navsvc.settings import FilterSettings
 from protocols.gpstime import DAY, SECOND, ns
 from sim.receiver.bench import has_weather
 from sim.scenario import Scenario
@@ -30,6 +34,7 @@ START_WORK = 30_000
 LONGEST_SEARCH_S = 2 * 86_400.0
 """Beyond the settling time, where the air is our own and so much the same from day to day."""
 ROUNDS = 6
+FITTING_ROUNDS = 4
 SEEDS = WHOLE_RUNS + MOST_STARTS
 """The search uses no seed beyond so many from the scenario's own."""
 
@@ -82,11 +87,25 @@ class Search:
         pilots = gather(self.pool, [partial(_pilot, self._quick, truth) for truth in self._truths])
         thickest = max(range(len(pilots)), key=lambda at: sum(sorted(pilots[at])[len(pilots[at]) * 3 // 4 :]))
         orbit, start_ns, _ = flights.unpacked(self._truths[thickest])
-        self.timers = Timers(
-            self._quick, (orbit, start_ns, start_ns + ns(self.horizon_s)), np.array(pilots[thickest])
-        )
+        analysed = (orbit, start_ns, start_ns + ns(self.horizon_s)), np.array(pilots[thickest])
+        self.timers = Timers(self._quick, *analysed)
+        if scenario.own_filter:
+            self._fit_stand_in(lambda stand_in: Timers(self._quick.replace(filter=stand_in), *analysed))
         self._asked = 1.0
         """The load that the analysis is asked for, over `allowed`."""
+
+    def _fit_stand_in(self, timers_for: Callable[[FilterSettings], Timers]) -> None:
+        """In a long outage, an error grows as the root of the noise."""
+        stand_in = FilterSettings(preset="j2", rate_hz=self._quick.filter.rate_hz)
+        for _ in range(FITTING_ROUNDS):
+            self.timers = timers_for(stand_in)
+            schedule = self.timers.cheapest(self.allowed)
+            flown = max(one.load for one in self._fly(schedule, self._wholes[:2])) if schedule.off_s else 0.0
+            ratio = min(max(flown / max(self.timers.estimate(schedule).load, 1e-9), 0.1), 10)
+            if 0.7 < ratio <= 1:
+                return
+            stand_in = stand_in.replace(acceleration_noise_m2ps3=stand_in.acceleration_noise_m2ps3 * (1.1 * ratio) ** 2)
+        self.timers = timers_for(stand_in)
 
     def _fly(self, schedule: Schedule, probes: list[Probe]) -> list[Trial]:
         known = self.trials.setdefault(schedule, {})

@@ -64,7 +64,7 @@ class _Flyer:
         self._truths = {key: truth for key, truth in self._truths.items() if key in wanted}
         missing = {key: one for key, one in wanted.items() if key not in self._truths}
         for at, (key, scenario) in enumerate(missing.items()):
-            if at == 0 or scenario.orbit.file or scenario.truth.gravity_file:
+            if at == 0 or scenario.orbit.file or scenario.truth.gravity_file or scenario.truth.attitude_file:
                 self._truths[key] = attempt(partial(flights.packed_truth, scenario))
         keys = [key for key in missing if key not in self._truths]
         for at, truth in self._pool.map([partial(flights.packed_truth, missing[key]) for key in keys]):
@@ -165,7 +165,8 @@ def _sweep(cases: list[Case], flyer: _Flyer, options: SweepOptions) -> Result:
             unsound.append((-worst, at, tests))
     if not any(case["runs"] for case in described):
         raise Failure(described[0]["error"], described[0]["exit_status"]).error()
-    for rank, (_, at, tests) in enumerate(sorted(unsound, key=lambda entry: entry[:2])):
+    ours = [entry for entry in unsound if not sound[entry[1]].own_filter]
+    for rank, (_, at, tests) in enumerate(sorted(ours, key=lambda entry: entry[:2])):
         described[at]["consistency"] |= (
             tuning.mend(trimmed[at][0], options.runs, tests, flyer.test)
             if rank < options.tune

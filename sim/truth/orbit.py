@@ -9,17 +9,21 @@ from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.environment import earth_orientation, warn_past_tables
 from navsvc.dynamics.field import egm2008
 from navsvc.dynamics.frames import itrf_to_gcrf
+from navsvc.plugins import Plugin
 from protocols import gpstime
 from protocols.constants import WGS84_RADIUS_M
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
 from sim.ephemeris import Ephemeris
+from sim.formats.attitude import read_attitudes
 from sim.formats.density import read_density
 from sim.formats.orbits import read_orbit
 from sim.formats.tle import MeanElements, parse_tle
 from sim.scenario import Scenario
 from sim.scenario.orbit import OrbitSettings
+from sim.truth.attitude import AttitudeTable
 from sim.truth.propagator import ESCAPE_RADIUS_M, REENTRY_RADIUS_M, propagate
+from sim.truth.simulator import SimulatedOrbit
 from sim.truth.weather import Air
 
 DEFAULT_START = "2024-03-01T00:00:00"
@@ -110,27 +114,52 @@ def _own_start_ns(scenario: Scenario, source: MeanElements | None) -> int:
 
 
 def true_orbit(scenario: Scenario) -> tuple[Ephemeris, int, int]:
-    """The orbit, and the start and end of the run."""
+    """The orbit with its attitude, and the start and end of the run."""
+    truth, start_ns, end_ns = _orbit(scenario)
+    if file := scenario.truth.attitude_file:
+        times_ns, quaternions = read_attitudes(file, scenario.table)
+        if times_ns[0] > start_ns or times_ns[-1] < end_ns - scenario.filter.period_ns:
+            first, last, start, end = (
+                gpstime.iso(int(one), digits=0) for one in (*times_ns[[0, -1]], start_ns, end_ns)
+            )
+            raise InputError(
+                f"{file} has attitudes from {first} to {last} GPS, but the run is from {start} to {end}: "
+                "add rows, or change orbit.start or duration"
+            )
+        truth.attitude = AttitudeTable(times_ns, quaternions)
+    return truth, start_ns, end_ns
+
+
+def _check_taken_whole(scenario: Scenario, source: str) -> None:
+    if any(not burn.announced for burn in scenario.burns):
+        raise InputError(f"{source} has its own burns: remove [[burns]], or mark them announced = true")
+    if scenario.truth.density_file or scenario.truth.area_changes:
+        raise InputError(f"{source} has its own drag: remove truth.density_file and truth.area_changes")
+
+
+def _orbit(scenario: Scenario) -> tuple[Ephemeris, int, int]:
     orbit, source = scenario.orbit, None
     if orbit.file:
         source = read_orbit(orbit.file, orbit.satellite, table=scenario.table, near_ns=orbit.start)
     elif orbit.tle:
         source = parse_tle(orbit.tle if isinstance(orbit.tle, str) else "\n".join(orbit.tle), "orbit.tle")
     if isinstance(source, Ephemeris):
-        if any(not burn.announced for burn in scenario.burns):
-            raise InputError(
-                "an orbit file has its own burns: remove [[burns]], or mark them announced = true"
-            )
-        if scenario.truth.density_file or scenario.truth.area_changes:
-            raise InputError(
-                "an orbit file has its own drag: remove truth.density_file and truth.area_changes"
-            )
+        _check_taken_whole(scenario, "an orbit file")
         return source, *_span_in_file(scenario, source)
     start_ns = orbit.start or _own_start_ns(scenario, source)
     end_ns = start_ns + (ns(scenario.duration) if scenario.duration else DAY)
     if not DAY < start_ns < end_ns < gpstime.parse("2169-01-01"):
         raise InputError("orbit.start must be in the years 1980 to 2168: change it")
     warn_past_tables(end_ns)
+    if orbit.simulator:
+        _check_taken_whole(scenario, "another simulator")
+        (plugin := Plugin(orbit.simulator, orbit.options or {})).check()
+        needs_attitude = scenario.receiver.antenna == "body" and not scenario.truth.attitude_file
+        return (
+            SimulatedOrbit(plugin, start_ns, end_ns, scenario.filter.period_ns, needs_attitude),
+            start_ns,
+            end_ns,
+        )
     state = _start_state(orbit, source, start_ns)
     air = Air.of(scenario, start_ns, end_ns)
     truth = propagate(state, start_ns, end_ns, scenario.truth, scenario.spacecraft, scenario.burns, air)
