@@ -191,7 +191,7 @@ class Dashboard:
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         width = min(options.max_width, WIDEST)
         with self._lock:
-            flying = self._history and self._history[-1][1].recorded
+            flying = self._history and (self._history[-1][1].recorded or self._history[-1][1].paused)
             body = self._body(width - 4, options) if flying else Text("Waiting for the first cycle", "dim")
         if self.foot:
             body = Group(body, "", Text(printable(self.foot), "dim"))

@@ -125,10 +125,14 @@ def make_state_folder(folder: Path) -> Path:
     return state
 
 
-def write_scenario(folder: Path, text: str) -> None:
-    """Put a run's resolved scenario in its folder, beside a scenario.toml that is the user's."""
-    if not any(owned.owner(folder / name) for name in (SCENARIO, RESOLVED)):
-        write_text(folder / (RESOLVED if _is_taken(folder / SCENARIO) else SCENARIO), text)
+def write_scenario(folder: Path, text: str, again: bool = False) -> None:
+    """Put a run's resolved scenario in its folder, beside a scenario.toml that is the user's.
+
+    With `again`, it replaces the one that the run began with.
+    """
+    ours = next((name for name in (SCENARIO, RESOLVED) if owned.owner(folder / name)), None)
+    if again or not ours:
+        write_text(folder / (ours or (RESOLVED if _is_taken(folder / SCENARIO) else SCENARIO)), text)
 
 
 @contextlib.contextmanager

@@ -89,10 +89,16 @@ def state_folder(folder: Path) -> Path:
 
 
 def _is_recorded(scenario: Path) -> bool:
-    """Only the very text that the recording holds: once edited, it is the user's."""
+    """Only the very text that the recording holds: once edited, it is the user's.
+
+    That of a run into which faults were injected is known by its digest in the summary.
+    """
     text = _head(scenario, 8 * NOTES_BYTES).replace(b"\r\n", b"\n")
     notes = _head(scenario.with_name(RECORDING), len(text) + NOTES_BYTES) if text else b""
-    return b"toml" + len(text).to_bytes(4, "little") + text in notes
+    digest = hashlib.sha256(text).hexdigest().encode()
+    return b"toml" + len(text).to_bytes(4, "little") + text in notes or digest in _head(
+        scenario.with_name(folders.SUMMARY), NOTES_BYTES
+    )
 
 
 def _is_planned(path: Path) -> bool:

@@ -72,7 +72,7 @@ class LiveRun:
                 time.sleep(0.05)
         self._operator = Operator(address, Security(Path(keys) if keys else None))
         deadline_s = time.monotonic() + (max(wait_s, FIRST_ANSWER_S) if "://" in str(run) else START_S)
-        while not ((status := self._operator.status(0.2)) and status.recorded):
+        while not ((status := self._operator.status(0.2)) and (status.recorded or status.paused)):
             if time.monotonic() > deadline_s or logger_address(str(run)) != address:
                 self.close()
                 raise InputError(
@@ -84,7 +84,7 @@ class LiveRun:
         """The logger's view of the run."""
         deadline_s = time.monotonic() + FIRST_ANSWER_S
         while time.monotonic() < deadline_s:
-            if status := self._operator.status(0.2):
+            if status := self._operator.fresh_status(1.0):
                 return status
         raise ProcessError(f"no answer through {self._operator.address}: is the bench still running?")
 

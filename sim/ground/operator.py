@@ -49,6 +49,13 @@ class Operator:
         self._asked_s = -1.0
         return message
 
+    def fresh_status(self, timeout_s: float) -> Status | None:
+        """The answer to a question that is asked now."""
+        while links.receive(self._socket):
+            pass
+        self._asked_s = -1.0
+        return self.status(timeout_s)
+
     def command(self, command: Command, timeout_s: float = ANSWER_S) -> Ack:
         """Send a command to the flight service and wait for its answer."""
         command = command.model_copy(update={"id": secrets.randbits(62)})

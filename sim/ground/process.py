@@ -47,6 +47,7 @@ class GroundProcess:
         self._logger.feed = self._feed.send if self._feed else None
         self._outbox = Outbox(ledger)
         self._peers: dict[str, bytes] = {}
+        self._answers: list[list[bytes]] = []
         self._first_ns: int | None = None
         self._operators: OrderedDict[int, bytes] = OrderedDict()
         structlog.get_logger().info("listening", address=address)
@@ -59,6 +60,7 @@ class GroundProcess:
         """Returns the seconds from the first message to the end."""
         try:
             self._serve()
+            self._answer()
             self._logger.greet("ground", Bye(sent=self._outbox.sent))
             self._logger.close(perf_counter_ns())
         except OSError as error:
@@ -86,6 +88,8 @@ class GroundProcess:
             if frames and self._take(frames[0], frames[1:], now_ns):
                 heard_ns = now_ns
                 self._first_ns = self._first_ns or (now_ns if logger.recorded else None)
+            if self._answers and (now_ns - flushed_ns > FLUSH_PERIOD_NS or not socket.poll(0)):
+                self._answer()
             if now_ns - flushed_ns > FLUSH_PERIOD_NS:
                 logger.writer.flush()
                 flushed_ns = now_ns
@@ -98,6 +102,11 @@ class GroundProcess:
                 or ("gps" in logger.left and now_ns - heard_ns > STRAGGLER_NS)
             ):
                 return
+
+    def _answer(self) -> None:
+        """After what came before the answers has been recorded, so that an operator's next status has it."""
+        while self._answers:
+            links.send(self._socket, self._answers.pop(0))
 
     def _take(self, peer: bytes, frames: list[bytes], now_ns: int) -> bool:
         """True if the frames came from the emulator or the flight service."""
@@ -114,7 +123,7 @@ class GroundProcess:
                 continue
             if isinstance(message, Ack):
                 if message.id in self._operators:
-                    links.send(self._socket, [self._operators.pop(message.id), frame])
+                    self._answers.append([self._operators.pop(message.id), frame])
             else:
                 self._open_feed()
                 reply = Bye() if isinstance(message, Bye) else Welcome(clock_id=links.clock_id())

@@ -1,6 +1,7 @@
 """One run from start to finish, in whichever way: its folder, the flying, and its summary."""
 
 import contextlib
+import hashlib
 import signal
 import threading
 import time
@@ -82,8 +83,11 @@ def conclude(
     if about:
         warnings = [*about.get("warnings", ()), *summary.get("warnings", ())]
         summary |= about | ({"warnings": warnings} if warnings else {})
+    text, has_changed = to_toml(scenario), any(one.action == "inject" for one in data.controls)
+    if has_changed:
+        summary["scenario_sha256"] = hashlib.sha256(text.encode()).hexdigest()
     try:
-        write_scenario(folder, to_toml(scenario))
+        write_scenario(folder, text, again=has_changed)
         write_summary(folder, summary)
         if report:
             from sim.report import write_report

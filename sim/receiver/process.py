@@ -87,7 +87,7 @@ class EmulatorProcess:
             self._outbox,
             self._lifetime,
             speed=self._clock.speed,
-            paused=self._clock.paused,
+            paused=self._clock.paused and bool(self._resume_ns),
             port=self._outlet.port.address[-1000:] if self._outlet else "",
             scenario=text if len(text.encode()) < codec.MAX_MESSAGE_BYTES - 4000 else "",
         )

@@ -104,7 +104,9 @@ class Search:
             ratio = min(max(flown / max(self.timers.estimate(schedule).load, 1e-9), 0.1), 10)
             if 0.7 < ratio <= 1:
                 return
-            stand_in = stand_in.replace(acceleration_noise_m2ps3=stand_in.acceleration_noise_m2ps3 * (1.1 * ratio) ** 2)
+            stand_in = stand_in.replace(
+                acceleration_noise_m2ps3=stand_in.acceleration_noise_m2ps3 * (1.1 * ratio) ** 2
+            )
         self.timers = timers_for(stand_in)
 
     def _fly(self, schedule: Schedule, probes: list[Probe]) -> list[Trial]:

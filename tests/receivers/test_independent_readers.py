@@ -72,11 +72,11 @@ def test_novatel_edie_commands_the_port_and_understands_its_answers(edie, open_p
 
 
 @contextmanager
-def gpsd_reports(device):
+def gpsd_reports(device, read_only=True):
     """Starts a gpsd of our own on a free loopback port; yields a function that takes its new fixes."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = probe.getsockname()
-    command = [GPSD, "-N", "-n", "-b", "-S", str(address[1]), device]
+    command = [GPSD, "-N", "-n", *["-b"] * read_only, "-S", str(address[1]), device]
     pending = bytearray()
 
     def join():
@@ -99,7 +99,7 @@ def gpsd_reports(device):
             with until(join) as connection:
                 connection.sendall(b'?WATCH={"enable":true,"json":true}\n')
                 until(lambda: any(report["class"] == "WATCH" for report in take()))
-                yield lambda: [report for report in take() if report["class"] == "TPV"]
+                yield lambda kind="TPV": [report for report in take() if kind in (None, report["class"])]
         finally:
             gpsd.terminate()
 
