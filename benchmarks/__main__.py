@@ -8,7 +8,7 @@ import sys
 from benchmarks.rows import Row
 
 USUAL = ("cycle", "target", "truth", "lockstep", "sweep", "latency", "startup")
-LONG = ("endurance", "soak", "long_log", "plan", "weather")
+LONG = ("endurance", "soak", "long_log", "plan", "weather", "prediction")
 
 
 def _line(row: Row) -> str:

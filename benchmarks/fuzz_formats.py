@@ -22,13 +22,15 @@ with atheris.instrument_imports(include=["sim", "navsvc", "protocols"]):
     from navsvc.dynamics.gfc import read_gfc
     from sim.formats.almanac import read_almanac
     from sim.formats.fix_table import read_fix_table
+    from sim.formats.logs import read_log
     from sim.formats.orbits import read_orbit
     from sim.formats.windows import read_windows
 
 from protocols.errors import InputError
+from sim.scenario.table import TableOptions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from formats import orbit_samples
+from formats import exported_samples, orbit_samples
 from receiver.test_almanac import NEAR_NS, SEM, YUMA
 
 
@@ -43,7 +45,12 @@ READERS = {
     "sp3": (use_orbit, ["orbit.sp3"]),
     "oem": (use_orbit, ["orbit.oem", "oem.xml"]),
     "elements": (use_orbit, ["orbit.tle", "orbit.omm", "omm.xml"]),
+    "omm": (use_orbit, ["omm.csv", "omm.json"]),
+    "stk": (use_orbit, ["stk.e"]),
+    "eof": (use_orbit, ["orbit.EOF"]),
     "states": (use_orbit, ["states.csv"]),
+    "reports": (use_orbit, ["stk.txt", "gmat.txt", "geodetic.csv", "quoted.txt", "grouped.csv"]),
+    "logs": (lambda path: read_log(path, [], TableOptions()), [*exported_samples.LOGS, "bare.nmea"]),
     "fixes": (read_fix_table, ["fixes.csv"]),
     "windows": (lambda path: read_windows(path, orbit_samples.START_NS), ["windows.csv"]),
     "almanac": (lambda path: read_almanac(path, NEAR_NS), ["yuma", "sem"]),
@@ -60,8 +67,9 @@ def main() -> None:
     folder = Path(tempfile.mkdtemp(prefix="navsim-fuzz-"))
     corpus, case = folder / "corpus", folder / "case"
     corpus.mkdir()
+    samples = {**orbit_samples.files(), **exported_samples.files(), "yuma": YUMA, "sem": SEM}
     for name in seeds:
-        (corpus / name).write_text({**orbit_samples.files(), "yuma": YUMA, "sem": SEM}[name])
+        (corpus / name).write_bytes(exported_samples.as_bytes(samples[name]))
 
     def run(data: bytes) -> None:
         case.write_bytes(data)

@@ -63,6 +63,17 @@ def _is_channel(state: str) -> bool:
     return state.startswith("range_error")
 
 
+def is_too_hard(burn: Command) -> bool:
+    return math.hypot(*burn.delta_v_mps or ()) > MAX_BURN_MPS2 * burn.duration_s
+
+
+def burn_of(command: Command) -> tuple[int, int, float, list[float]]:
+    """An announced burn as `Navigator.burns` has it."""
+    delta_v, span_s = np.array(command.delta_v_mps), command.duration_s
+    noise = (command.delta_v_error * float(np.linalg.norm(delta_v))) ** 2 / span_s
+    return command.time_ns, command.time_ns + ns(span_s), noise, (delta_v / span_s).tolist()
+
+
 class Navigator:
     def __init__(self, config: FlightConfig | None = None) -> None:
         self.config = config = config or FlightConfig()
@@ -241,9 +252,8 @@ class Navigator:
         return ""
 
     def _announce(self, command: Command, now_ns: int) -> str:
-        delta_v, end_ns = np.array(command.delta_v_mps), command.time_ns + ns(command.duration_s)
-        size, at_ns = float(np.linalg.norm(delta_v)), max(self.time_ns, 0)
-        if size > MAX_BURN_MPS2 * command.duration_s:
+        end_ns, at_ns = command.time_ns + ns(command.duration_s), max(self.time_ns, 0)
+        if is_too_hard(command):
             return f"the burn is over {MAX_BURN_MPS2:g} m/s2: give delta_v_mps in m/s and its true duration"
         if self._record["started"] and command.time_ns < at_ns:
             return f"the burn must start at or after the last cycle, {iso(at_ns)} GPS"
@@ -251,8 +261,7 @@ class Navigator:
         burns = [burn for burn in self.burns() if burn[1] > past_ns and burn[:2] != (command.time_ns, end_ns)]
         if len(burns) == records.MAX_BURNS:
             return f"{records.MAX_BURNS} burns are already in the table: announce this one later"
-        noise = (command.delta_v_error * size) ** 2 / command.duration_s
-        self.set_burns([*burns, (command.time_ns, end_ns, noise, (delta_v / command.duration_s).tolist())])
+        self.set_burns([*burns, burn_of(command)])
         return ""
 
     def burns(self) -> list[tuple[int, int, float, list[float]]]:

@@ -32,6 +32,10 @@ class Plugin(NamedTuple):
     options: dict[str, Any]
     """Keyword arguments for its class."""
 
+    def named(self) -> dict[str, Any]:
+        """As far as it is the same on another machine."""
+        return {"file": self.file.name, "options": self.options}
+
     def check(self) -> None:
         if not self.file.is_file():
             raise InputError(f"{self.file} is not a file: name the Python file that holds your class")

@@ -5,6 +5,7 @@ one, shortly after it is due, so a dead emulator or a cut link is just an outage
 and no emulator, the fixes set the clock. Sockets are read between cycles, into a bounded inbox.
 """
 
+import json
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +24,7 @@ from navsvc.plugins import Plugin
 from navsvc.settings import FlightConfig
 from protocols import codec, gpstime, links
 from protocols.address import GPS_ADDRESS, GROUND_ADDRESS
+from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from protocols.lifetime import Downlink, Lifetime, stop_collector
 from protocols.links import IDLE_MS
@@ -61,6 +63,16 @@ class ServiceOptions:
     security: links.Security = field(default_factory=links.Security)
     own: Plugin | None = None
     """A user's filter."""
+
+
+def _check_filter(run: Welcome, own: Plugin | None) -> None:
+    """The results name the scenario's filter, so no other may fly."""
+    if run.own_filter == (own.named() if own else {}):
+        return
+    if not run.own_filter:
+        raise InputError("the emulator's scenario has no navigation.file: add that, or leave out --filter")
+    file, options = run.own_filter.get("file"), json.dumps(run.own_filter.get("options"))
+    raise InputError(f"the scenario has its own filter: give --filter {file} --filter-options '{options}'")
 
 
 class Service:
@@ -188,6 +200,7 @@ class Service:
         assert self._gps is not None
         known = self._run
         if not known or (run.run_id, run.time_ns) != (known.run_id, known.time_ns):
+            _check_filter(run, self._options.own)
             config = self._options.config or validate(FlightConfig, run.config, "the emulator's settings")
             config = config.replace(filter={"rate_hz": SECOND / max(run.period_ns, 1)})
             warm_up(config, run.time_ns, self._options.own)

@@ -128,6 +128,8 @@ class FilterSettings(ForceSettings):
     """Noise on each axis of a fix. Left out: what the fix reports, else the receiver's."""
     velocity_sigma_mps: Sigma | None = None
     """The same for velocity."""
+    time_tag_sigma: Annotated[Duration, Field(le=60)] = 0.0
+    """Noise of a fix's time tag, as in telemetry that is stamped to the second. It errs along the track."""
     adapt_noise: bool = True
     """Where those two are left out, raise the noise if the fixes prove far noisier than they state."""
     use_velocity: bool = True

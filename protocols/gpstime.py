@@ -17,7 +17,12 @@ MILLISECOND = SECOND // 1000
 HOUR = 3600 * SECOND
 DAY = 86_400 * SECOND
 WEEK = 7 * DAY
+ERA = 1024 * WEEK
+"""After this the broadcast week number rolls over."""
+ERA_MARGIN = 52 * WEEK
+"""A time this close to a whole number of eras from where it should be has rolled over."""
 EPOCH = date(1980, 1, 6)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 EPOCH_MJD = 44_244
 EPOCH_JD = 2_400_000.5 + EPOCH_MJD
 TAI_MINUS_GPS_S = 19
@@ -128,6 +133,12 @@ def resolve_week(week: int, near_ns: int) -> int:
     if week >= 1024:
         return week
     return week + 1024 * max(round((near_ns / WEEK - week) / 1024), 0)
+
+
+def eras_off(time_ns: int, near_ns: int) -> int:
+    """How many eras a time lacks, to judge by another that is about right."""
+    eras = (near_ns - time_ns + ERA // 2) // ERA
+    return eras if abs(time_ns + eras * ERA - near_ns) < ERA_MARGIN else 0
 
 
 def merged(spans: Iterable[Span]) -> list[Span]:

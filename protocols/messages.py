@@ -333,6 +333,8 @@ class Welcome(Message):
     """The scenario's tables that are meant for the flight service."""
     kills: bool = True
     """False if no fault kills the navigation, so that a `done` need not wait for its checkpoint."""
+    own_filter: dict[str, Any] = {}
+    """The name of the scenario's `navigation.file` as `file`, and its `options`."""
 
 
 class Tick(Message):
@@ -388,6 +390,8 @@ class Status(Message):
     speed: float = 0.0
     port: Text = ""
     """Where the emulator's serial port is."""
+    answer: Ack | None = None
+    """The emulator's latest, for an operator whose own was lost with a logger."""
 
 
 Measurement = Fix | Ranges | Tracking

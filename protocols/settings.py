@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from datetime import date
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args, get_origin
 
@@ -31,6 +32,8 @@ MAX_DURATION_S = 400 * 86_400.0
 _UNITS_S = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}
 _UNIT = "(m|km|s|deg|hz|w|wh|mps|m2pkg)"
 _TERM = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?\s*(d|h|min|ms|us|s)\s*"
+
+_NAMED_MONTH = re.compile(r"(?:(\d\d?)[ -]([a-z]{3})[a-z]*|([a-z]{3})[a-z]* (\d\d?)),?[ -](\d{4})", re.I)
 
 MAX_CHARACTERS = 20_000_000
 MAX_DEPTH = 8
@@ -78,9 +81,15 @@ def format_duration(seconds: float) -> str:
 
 def parse_instant(value: object) -> int:
     text = (value.isoformat() if isinstance(value, date) else str(value)).strip()
+    if named := _NAMED_MONTH.match(text):
+        day, month, year = named[1] or named[4], (named[2] or named[3]).lower(), named[5]
+        if month in gpstime.MONTHS:
+            text = (
+                f"{year}-{gpstime.MONTHS.index(month) + 1}-{day} {text[named.end() :].lstrip(' ,T')}".strip()
+            )
     if text.upper().endswith("GPS"):
         return gpstime.parse(text[:-3], "GPS")
-    return gpstime.parse(text.removesuffix("UTC"), "UTC")
+    return gpstime.parse(text.removesuffix("UTCG").removesuffix("UTC"), "UTC")
 
 
 def _locate(path: Path, info: ValidationInfo) -> Path:
@@ -109,7 +118,13 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _apply_preset(cls, values: Any) -> Any:
-        if not cls.presets or not isinstance(values, dict):
+        if not isinstance(values, dict):
+            return values
+        values = {
+            key: _choices(cls).get((key, value.lower()), value) if isinstance(value, str) else value
+            for key, value in values.items()
+        }
+        if not cls.presets:
             return values
         name = values.get("preset", cls.model_fields["preset"].default)
         return {**cls.presets.get(str(name), {}), **values}
@@ -118,6 +133,21 @@ class Settings(BaseModel):
         """A copy with some values changed, unchecked. A dict changes those keys of a table."""
         tables = {key: getattr(self, key).replace(**new) for key, new in changes.items() if type(new) is dict}
         return self.model_copy(update=changes | tables)
+
+
+@cache
+def _choices(model: type[Settings]) -> dict[tuple[str, str], str]:
+    """For each key that takes one of some words, those words by their lower case."""
+
+    def words(annotation: Any) -> list[str]:
+        return (
+            [annotation]
+            if isinstance(annotation, str)
+            else [one for part in get_args(annotation) for one in words(part)]
+        )
+
+    fields = model.model_fields.items()
+    return {(key, word.lower()): word for key, field in fields for word in words(field.annotation)}
 
 
 def check_key(key: str) -> None:

@@ -135,3 +135,29 @@ def controlled(control: "Control") -> str:
         "step": f"stepped {count(control.cycles, 'cycle')}",
         "speed": f"set the speed to {control.speed:g}" if control.speed else "set the speed to max",
     }[control.action]
+
+
+def prediction_rows(prediction: dict[str, Any]) -> list[tuple[str, str]]:
+    def misses(one: dict[str, Any]) -> str:
+        return ", ".join(f"{name} {amount(one[f'{name}_m'], 'm')}" for name in ("median", "p95", "max"))
+
+    rows = [
+        (
+            "Prediction",
+            f"missed {prediction['fixes']:,} fixes, {prediction['refused']:,} of them refused, "
+            f"by {misses(prediction)}",
+        )
+    ]
+    rows += [
+        ("", f"{count(one['fixes'], 'gap')} of up to {span(one['up_to_s'])}: {misses(one)}")
+        for one in prediction["by_gap"]
+    ]
+    tags = prediction.get("time_tag_error_m")
+    return [
+        *rows,
+        (
+            "",
+            "each includes the fix's own error"
+            + (f", in which its time tag is {amount(tags, 'm')} RMS" if tags else ""),
+        ),
+    ]

@@ -37,11 +37,11 @@ from navsvc.estimation.records import (
 from navsvc.estimation.recovery import (
     CONVINCED,
     WAITING,
-    begin_fixed,
     check_innovation_bias,
     clear_innovation_means,
     feed_candidate,
 )
+from navsvc.estimation.shooting import begin_fixed
 from navsvc.jit import Record, inner, kernel
 from protocols.gpstime import SECOND
 

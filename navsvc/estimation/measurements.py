@@ -15,6 +15,7 @@ from navsvc.dynamics.forces import frame_acceleration
 from navsvc.dynamics.gravity import gravity
 from navsvc.dynamics.lanes import WIDTH, spread, store_lanes
 from navsvc.dynamics.vectors import UNIT, ZERO, Vec, cross, dot, load, norm, plus, store, times, unrotate
+from navsvc.estimation.curvature import follow_track
 from navsvc.estimation.kalman import condition, trace, update
 from navsvc.estimation.records import (
     ORBIT,
@@ -75,15 +76,38 @@ def remove_velocity_latency(model: Record, fix: Record) -> None:
 
 
 @inner
+def _along_motion(
+    model: Record, earth: Earth, x: Floats, fix: Record, part: int, axis: int
+) -> tuple[float, float]:
+    """A residual and its variance on axes of which only the last feels an error of the time tag.
+
+    That is the direction of motion for the position, and of gravity for the velocity.
+    """
+    r, v = fixed_state(model, earth, x)
+    rate = times(-model.forces.gravity.mu / norm(r) ** 3, r) if part else v
+    across = cross(r, v)
+    direction = (cross(rate, across), across, rate)[axis]
+    direction = times(1 / norm(direction), direction)
+    _set_partials(model, earth, ZERO if part else direction, direction if part else ZERO)
+    sigmas = load(fix.sigma, 3 * part)
+    variance = dot(sigmas, sigmas) / 3 + (axis == 2) * dot(rate, rate) * model.time_tag_variance
+    return dot(direction, plus(load(fix.fix, 3 * part), -1.0, v if part else r)), variance
+
+
+@inner
 def fuse_fix(model: Record, estimate: Record, fix: Record, report: Record) -> bool:
     """Fuse every component, and say whether together they pass the gate. If not, discard the estimate."""
     earth, x = frame_at(model, fix.time_ns), estimate.x
     prior = fixed_state(model, earth, x)
+    follow_track(model, estimate, fix)
     report.nis, report.refused = 0.0, 0
     for i in range(fix.fix_size):
         part, axis = i // 3, i % 3
-        _set_partials(model, earth, ZERO if part else UNIT[axis], UNIT[axis] if part else ZERO)
-        residual, variance = fix.fix[i] - fixed_state(model, earth, x)[part][axis], fix.sigma[i] ** 2
+        if model.time_tag_variance:
+            residual, variance = _along_motion(model, earth, x, fix, part, axis)
+        else:
+            _set_partials(model, earth, ZERO if part else UNIT[axis], UNIT[axis] if part else ZERO)
+            residual, variance = fix.fix[i] - fixed_state(model, earth, x)[part][axis], fix.sigma[i] ** 2
         if i < model.bias_size:
             bias = model.bias_at + i
             model.h[bias] = fix.sigma[i] * math.sqrt(model.correlated_share[i])

@@ -122,7 +122,10 @@ class Model:
             record["unchannelled_growth"] = 1 + position * max(2 * time_s * sheet.rate_hz - 1, 0)
             return
         record["bias_at"] = len(self.states)
-        record["bias_size"] = 0 if not time_s else 6 if velocity else 3 if position else 0
+        record["time_tag_variance"] = settings.time_tag_sigma**2
+        record["bias_size"] = (
+            0 if not time_s or settings.time_tag_sigma else 6 if velocity else 3 if position else 0
+        )
         for name in self.states[: record["bias_size"]]:
             self._add(f"fix_error_{name}", 1.0, time_s)
 

@@ -91,7 +91,8 @@ MODEL = lined_up(
         ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates "
         "channel_at channels empirical_at decay_span_ns",
         floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
-        "drag_share radiation_share most_activity clock_noise clock_drift_noise unchannelled_growth",
+        "drag_share radiation_share most_activity clock_noise clock_drift_noise unchannelled_growth "
+        "time_tag_variance",
         flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags inflated",
     )
 )
@@ -112,8 +113,9 @@ CANDIDATE = lined_up(
     record(
         ("estimate", ESTIMATE),
         ("first", MEASUREMENT),
-        ints="fixes misses last_ns",
-        flags="moving",  # false while it has a position but no velocity
+        ("aim_mps", "f8", 3),  # the velocity at the first position, while it is sought (shooting.py)
+        ints="fixes misses last_ns aimed_ns shots starts",
+        flags="moving returning",  # the first is false while it has a position but no velocity
     )
 )
 

@@ -10,13 +10,14 @@ An error too small for the gate shows as a bias in the innovations; the covarian
 
 import math
 
-from navsvc.dynamics.earth import earth_at, to_fixed, to_inertial
+from navsvc.dynamics.earth import earth_at, to_fixed
 from navsvc.dynamics.vectors import Vec, load, norm, plus, times, unrotate
 from navsvc.estimation.adaptation import adapt_noise, has_grown
 from navsvc.estimation.history import copy_measurement
-from navsvc.estimation.kalman import HIGHEST_SPEED_MPS, advance, begin, copy, sane
+from navsvc.estimation.kalman import HIGHEST_SPEED_MPS, advance, copy, sane
 from navsvc.estimation.measurements import fuse_fix
 from navsvc.estimation.records import FIX, ORBIT, RANGES, R, V
+from navsvc.estimation.shooting import AIMING, HIT, begin_fixed, shoot
 from navsvc.jit import Record, inner
 from protocols.gpstime import HOUR, SECOND
 
@@ -25,23 +26,13 @@ FIXES_TO_RESET = 5
 # Fixes that only just fail the gate are more often a spell of poor geometry, so they must last longer.
 MARGINAL_PATIENCE = 3
 MISSES_TO_RESTART = 3
-LONE_FIX_LIFE_NS = 3 * HOUR
-# Two positions give a velocity by a circular arc, for a quarter of an orbit at most.
-LONGEST_ARC_NS = 1500 * SECOND
-ARC_VELOCITY_SIGMA_MPS = 300.0
+LONE_FIX_LIFE_NS = 12 * HOUR
+# Two positions this close give a velocity by a circular arc. Further apart, it is found by shooting.
+LONGEST_ARC_NS = 20 * SECOND
+ARC_VELOCITY_SIGMA_MPS, SHOT_VELOCITY_SIGMA_MPS = 300.0, 30.0
 MEAN_WEIGHT = 0.05
 BIAS_OVER_GATE = 1.5
 BIAS_TIME_S = 60.0
-
-
-@inner
-def begin_fixed(
-    model: Record, estimate: Record, time_ns: int, r: Vec, v: Vec, sigma_m: float, sigma_mps: float
-) -> None:
-    """Start afresh from an Earth-fixed orbit."""
-    if model.forces.inertial:
-        r, v = to_inertial(earth_at(model.table, time_ns), r, v)
-    begin(model, estimate, time_ns, r, v, sigma_m, sigma_mps)
 
 
 @inner
@@ -78,10 +69,17 @@ def feed_candidate(nav: Record, fix: Record, clearly_off: bool, step_limit: int,
     if span_ns > (nav.max_gap_ns if candidate.fixes > 1 else LONE_FIX_LIFE_NS):
         candidate.fixes = 0
     if candidate.fixes and not candidate.moving:
-        v = _arc_velocity(model, candidate.first, fix)
         noise_mps = 10 * norm(load(fix.sigma, R)) / (span_ns * 1e-9)
-        if span_ns <= LONGEST_ARC_NS and norm(v) < HIGHEST_SPEED_MPS:
-            _set_moving(nav, v, ARC_VELOCITY_SIGMA_MPS + noise_mps, report)
+        if span_ns <= LONGEST_ARC_NS:
+            v = _arc_velocity(model, candidate.first, fix)
+            if norm(v) < HIGHEST_SPEED_MPS:
+                _set_moving(nav, v, ARC_VELOCITY_SIGMA_MPS + noise_mps, report)
+        else:
+            outcome = shoot(nav, fix, step_limit, report)
+            if outcome == AIMING:
+                return WAITING
+            if outcome == HIT:
+                _set_moving(nav, load(candidate.aim_mps, 0), SHOT_VELOCITY_SIGMA_MPS + noise_mps, report)
     agrees = False
     if candidate.fixes and candidate.moving:
         if advance(model, candidate.estimate, fix.time_ns, step_limit):

@@ -7,7 +7,7 @@ after it, and is abandoned when a later one proves good: a corrupt length delays
 import re
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from enum import Enum, auto
 from functools import reduce
 from itertools import accumulate
@@ -21,7 +21,10 @@ UBX_SYNC = b"\xb5\x62"
 
 Protocol = Literal["novatel-ascii", "novatel-binary", "ubx", "nmea"]
 
-_SYNC = re.compile(rb"[#$\xaa\xb5]")
+_SYNC = re.compile(rb"[#$<\xaa\xb5]")
+_ABBREVIATED = re.compile(rb"<[A-Z]{4,12} [ -;=-~]{30,120}[\r\n]+[ -;=-~]{0,40}< +[ -;=-~]{20,600}(?=[\r\n])")
+_ABBREVIATED_START = re.compile(rb"<(?:[A-Z]{0,12}|[A-Z]{4,12} [\r\n -~]{0,800})\Z")
+_BARE_NMEA = re.compile(rb"\$[A-Z]{5},[ -#%-)+-~]{10,120}(?=[\r\n])")
 _NOVATEL_TEXT = re.compile(rb"#([^#*\x00-\x1f\x7f-\xff]{0,%d})(?:\*([0-9a-fA-F]{0,8}))?" % MAX_FRAME_BYTES)
 _NMEA_TEXT = re.compile(rb"\$([^#$*\x00-\x1f\x7f-\xff]{0,%d})(?:\*([0-9a-fA-F]{0,2}))?" % MAX_FRAME_BYTES)
 _TEXT_NAME = re.compile(rb"[A-Z][A-Z0-9_]{2,}(,|$)")
@@ -71,6 +74,17 @@ def _nmea(buffer: bytearray, start: int) -> int | _Miss:
     return _text(_NMEA_TEXT.match(buffer, start), 2, nmea_checksum)
 
 
+def _abbreviated(buffer: bytearray, start: int) -> int | _Miss:
+    """NovAtel's header line and a line of fields, each behind a "<"."""
+    if match := _ABBREVIATED.match(buffer, start):
+        return match.end()
+    return _Miss.SHORT if _ABBREVIATED_START.match(buffer, start) else _Miss.NOISE
+
+
+def _bare_nmea(buffer: bytearray, start: int) -> int | _Miss:
+    return match.end() if (match := _BARE_NMEA.match(buffer, start)) else _nmea(buffer, start)
+
+
 def _novatel_binary(buffer: bytearray, start: int) -> int | _Miss:
     head = buffer[start : start + 10]
     if not NOVATEL_SYNC.startswith(head[:3]):
@@ -99,7 +113,9 @@ def _ubx(buffer: bytearray, start: int) -> int | _Miss:
     return end if ubx_checksum(buffer[start + 2 : end - 2]) == buffer[end - 2 : end] else _Miss.CHECKSUM
 
 
-_FINDERS: dict[int, tuple[Protocol, Callable[[bytearray, int], int | _Miss]]] = {
+_Finders = dict[int, tuple[Protocol, Callable[[bytearray, int], int | _Miss]]]
+_UNCHECKED_FINDERS: _Finders = {ord("<"): ("novatel-ascii", _abbreviated), ord("$"): ("nmea", _bare_nmea)}
+_FINDERS: _Finders = {
     ord("#"): ("novatel-ascii", _novatel_ascii),
     ord("$"): ("nmea", _nmea),
     NOVATEL_SYNC[0]: ("novatel-binary", _novatel_binary),
@@ -108,10 +124,14 @@ _FINDERS: dict[int, tuple[Protocol, Callable[[bytearray, int], int | _Miss]]] = 
 
 
 class Framer:
-    """Holds at most one frame's worth of bytes between calls."""
+    """Holds at most one frame's worth of bytes between calls.
 
-    def __init__(self, skipped: Counter[str]) -> None:
-        self._skipped = skipped
+    It also finds the frames of the protocols in `unchecked` that have no checksum, where any damage passes.
+    """
+
+    def __init__(self, skipped: Counter[str], unchecked: Collection[Protocol] = ()) -> None:
+        self._skipped, self._finders = skipped, dict(_FINDERS)
+        self._finders |= {sync: pair for sync, pair in _UNCHECKED_FINDERS.items() if pair[0] in unchecked}
         self._buffer = bytearray()
         self._waiting: list[tuple[int, int]] = []  # where each short candidate starts, and when it came
 
@@ -126,9 +146,9 @@ class Framer:
         frames: list[Frame] = []
         waiting: list[tuple[int, int]] = []
         for start, came_ns in self._waiting + fresh:
-            if start < used:
+            if start < used or buffer[start] not in self._finders:
                 continue
-            protocol, find_end = _FINDERS[buffer[start]]
+            protocol, find_end = self._finders[buffer[start]]
             end = find_end(buffer, start)
             if isinstance(end, int):
                 self._count_noise(buffer[used:start])

@@ -1,6 +1,7 @@
 """NMEA 0183's GGA, RMC and ZDA. GGA has the place and the UTC time of day; the others, the date.
 
-No sentence has a vertical velocity, so a fix read from NMEA is a position alone.
+No sentence has a vertical velocity, so a fix read from NMEA is a position alone. A piNAV's own sentences
+have one (pinav.py), and where there are those, GGA only says whether they were measured.
 """
 
 import re
@@ -15,6 +16,7 @@ from protocols.receivers import geometry
 from protocols.receivers.epoch import Epoch
 from protocols.receivers.framing import Frame
 from protocols.receivers.nmea_sentences import OF_A_FIX, sentences
+from protocols.receivers.pinav import SENTENCES, PinavSentences
 from protocols.receivers.reader import Context, Reader, nanoseconds
 
 MAX_CARRIED_DATE_NS = 60 * SECOND  # after a longer gap a GGA waits for its own epoch's date
@@ -61,9 +63,11 @@ def _read_place(fields: list[str]) -> Fix:
     return Fix(time_ns=0, position_m=position_m, satellites=int(fields[7] or 0) or None)
 
 
-def _nearest(of_day_ns: int, near_ns: int) -> int:
-    """The instant nearest `near_ns` with this UTC time of day."""
-    today = gpstime.to_calendar(near_ns, "UTC")[0]
+def _nearest(of_day_ns: int, near_ns: int, is_date: bool) -> int:
+    """The instant nearest `near_ns` with this UTC time of day. With `is_date`, a midnight names its day."""
+    today, hour, minute, of_minute_ns = gpstime.to_calendar(near_ns, "UTC")
+    if is_date and not (hour or minute or of_minute_ns):
+        return gpstime.from_calendar(today, of_day_ns, "UTC")
     instants = (gpstime.from_calendar(today + timedelta(days), of_day_ns, "UTC") for days in (-1, 0, 1))
     return min(instants, key=lambda instant: abs(instant - near_ns))
 
@@ -85,19 +89,30 @@ class NmeaReader(Reader):
         super().__init__(context, emit)
         self._epoch: _Epoch | None = None
         self._dates_expected = True
+        self._pinav = PinavSentences(context, emit)
 
     def read(self, frame: Frame) -> None:
-        fields = frame.data[1:-3].decode().split(",")
+        body, has_checksum, _ = frame.data[1:].decode().partition("*")
+        fields = body.split(",")
         kind = fields[0][2:]
+        self.context.doubts["unchecked"] += not has_checksum
+        if fields[0] in SENTENCES:
+            self._pinav.read_fields(fields, frame.arrival_ns)
+            return
         if kind not in _FIELDS or fields[0].startswith("P"):
             self.skipped["other_message"] += 1
             return
         if len(fields) < _FIELDS[kind]:
             raise ValueError("fields are missing")
-        if kind == "GGA" and (int(fields[6] or 0) not in _MEASURED_QUALITIES or not fields[9]):
+        if kind == "GGA":
+            self.context.is_reckoning = int(fields[6] or 0) not in _MEASURED_QUALITIES or not fields[9]
+        if self.context.has_pinav:
+            self.skipped["other_message"] += 1
+        elif kind == "GGA" and self.context.is_reckoning:
             self.skipped["no_fix"] += 1
         elif kind == "GGA":
             place = _read_place(fields)
+            self.context.doubts["no_geoid"] += not fields[11]
             epoch = self._join(fields[1], frame)
             if epoch.waiting:
                 self.skipped["duplicate"] += 1
@@ -111,6 +126,7 @@ class NmeaReader(Reader):
             self._settle(epoch, last_chance=False)
 
     def close_epoch(self) -> None:
+        self._pinav.close_epoch()
         if epoch := self._epoch:
             self._settle(epoch, last_chance=True)
             self._dates_expected = epoch.day is not None
@@ -131,17 +147,17 @@ class NmeaReader(Reader):
             day, month, year = (int(field[:5]) for field in fields[2:5])
         elif kind == "RMC" and fields[2] == "A" and len(fields[9]) == 6:
             day, month, year = (int(fields[9][at : at + 2]) for at in (0, 2, 4))
-            near_ns = self.context.near_ns
+            near_ns = self.context.near_ns or self.context.era_ns
             first_year = 1980 if near_ns is None else max(gpstime.to_calendar(near_ns)[0].year - 50, 1980)
             year = first_year + (year - first_year) % 100
         else:
             return None
         if not 1980 <= year < 2170:
             raise ValueError("not a date")
-        return date(year, month, day)
+        return self.context.in_era(date(year, month, day))
 
     def _settle(self, epoch: _Epoch, last_chance: bool) -> None:
-        if epoch.waiting is None:
+        if epoch.waiting is None or self.context.has_pinav:
             return
         latest_ns = self.context.latest_ns
         near_ns = self.context.near_ns if latest_ns is None else latest_ns
@@ -149,7 +165,7 @@ class NmeaReader(Reader):
         if epoch.day is not None:
             time_ns = gpstime.from_calendar(epoch.day, epoch.of_day_ns, "UTC")
         elif near_ns is not None:
-            guess_ns = _nearest(epoch.of_day_ns, near_ns)
+            guess_ns = _nearest(epoch.of_day_ns, near_ns, latest_ns is None)
             continues = latest_ns is not None and -SECOND < guess_ns - latest_ns <= MAX_CARRIED_DATE_NS
             if continues or last_chance or not self._dates_expected:
                 time_ns = guess_ns

@@ -1,39 +1,37 @@
-"""NovAtel's BESTXYZ log (message 241), in ASCII and in binary. Its time tag is in milliseconds."""
+"""Reading NovAtel's BESTXYZ, or BESTPOS with BESTVEL, and their PSR twins. Time tags are milliseconds."""
 
+import math
+import re
 import struct
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from protocols import gpstime
 from protocols.gpstime import MILLISECOND
 from protocols.messages import Fix
+from protocols.receivers import geometry
 from protocols.receivers.epoch import Epoch
 from protocols.receivers.framing import Frame
-from protocols.receivers.geometry import Triple
-from protocols.receivers.novatel_logs import CLOCKS, HEADER, LOGS, RESPONSE_BIT, STATUSES, TYPES, encode
-from protocols.receivers.reader import Reader, nanoseconds, reported
+from protocols.receivers.novatel_logs import CLOCKS, HEADER, LOGS, RESPONSE_BIT, encode
+from protocols.receivers.reader import Context, Reader, nanoseconds, reported
 
 BESTXYZ_ID = LOGS["BESTXYZ"].number
 
-_BODY = struct.Struct("<II3d3fII3d3f4s3f8B")
-_UNSET_CLOCKS = ("UNKNOWN", "APPROXIMATE")  # times that do not come from the satellites
+# Each kind of log in binary, and as words: "w" is a name, "n" a number, and "-" is not read.
+_LAYOUTS = {
+    "XYZ": (struct.Struct("<II3d3fII3d3f4s3f8B"), "wwnnnnnnwwnnnnnn-n---n------"),
+    "POS": (struct.Struct("<II3dfI3f4s2f8B"), "wwnnnnwnnn----n------"),
+    "VEL": (struct.Struct("<IIff3d4s"), "wwn-nnn-"),
+}
+_KINDS = {source + kind: kind for source in ("BEST", "PSR") for kind in _LAYOUTS}
+_NAMES = {LOGS[name].number: name for name in _KINDS}
+_UNSET_CLOCKS = ("UNKNOWN", "APPROXIMATE", CLOCKS["UNKNOWN"], CLOCKS["APPROXIMATE"])
+"""Times that do not come from the satellites."""
+_COMPUTED, _WGS84 = ("SOL_COMPUTED", 0), ("WGS84", 61)
+_UNMEASURED = ("NONE", 0, "FIXEDPOS", 1, "FIXEDHEIGHT", 2, "PROPAGATED", 19)
+_QUOTED = re.compile(r'"[^"]*"')
 
-
-class _Part(NamedTuple):
-    """The position half or the velocity half of a log."""
-
-    status: str
-    kind: str
-    vector: Triple
-    sigmas: Triple
-
-
-class _Log(NamedTuple):
-    time_ns: int
-    clock: str
-    position: _Part
-    velocity: _Part
-    latency_s: float
-    satellites: int
+_Fields = Sequence[Any]
 
 
 def encode_fix(fix: Fix, binary: bool) -> bytes:
@@ -44,66 +42,102 @@ def encode_no_fix(time_ns: int, binary: bool) -> bytes:
     return encode("BESTXYZ", "B" if binary else "A", Epoch(time_ns))
 
 
-def _name(codes: dict[str, int], code: int) -> str:
-    return next((name for name, known in codes.items() if known == code), "OTHER")
+def _is_measured(fields: _Fields) -> bool:
+    return fields[0] in _COMPUTED and fields[1] not in _UNMEASURED
+
+
+def _from_xyz(fields: _Fields) -> dict[str, Any]:
+    values = {"position_m": fields[2:5], "position_sigma_m": reported(tuple(fields[5:8]))}
+    if _is_measured(fields[8:10]):
+        values |= {"velocity_mps": fields[10:13], "velocity_sigma_mps": reported(tuple(fields[13:16]))}
+        values["velocity_latency_s"] = round(fields[17], 6)
+    return values | {"satellites": int(fields[21]) or None}
+
+
+def _from_geodetic(place: _Fields, motion: _Fields | None) -> dict[str, Any]:
+    latitude, longitude, height_m, undulation_m, datum, north_m, east_m, up_m = place[2:10]
+    if datum not in _WGS84:
+        raise ValueError("not on the WGS84 datum")
+    values: dict[str, Any] = {
+        "position_m": geometry.from_geodetic(latitude, longitude, height_m + undulation_m)
+    }
+    axes = list(zip(*geometry.north_east_down(latitude, longitude), strict=True))
+    values["position_sigma_m"] = reported(geometry.rotate_sigmas(axes, (north_m, east_m, up_m)))
+    if motion and _is_measured(motion):
+        speed_mps, track, climb_mps = motion[4], math.radians(motion[5]), motion[6]
+        local = speed_mps * math.cos(track), speed_mps * math.sin(track), -climb_mps
+        values |= {"velocity_mps": geometry.rotate(axes, local), "velocity_latency_s": round(motion[2], 6)}
+    return values | {"satellites": int(place[14]) or None}
 
 
 class NovatelReader(Reader):
+    """A position log waits for a richer log of its epoch, unless the epoch before had none."""
+
+    def __init__(self, context: Context, emit: Callable[[Fix], None]) -> None:
+        super().__init__(context, emit)
+        self._parts: dict[str, _Fields] = {}
+        self._time_ns = self._arrival_ns = 0
+        self._expected, self._settled = {"XYZ", "VEL"}, False
+
     def read(self, frame: Frame) -> None:
-        log = (self._from_binary if frame.protocol == "novatel-binary" else self._from_ascii)(frame.data)
+        log = (self._from_binary if frame.protocol == "novatel-binary" else self._from_text)(frame.data)
         if log is None:
             self.skipped["other_message"] += 1
             return
-        position, velocity = (
-            part if part.status == "SOL_COMPUTED" and part.kind != "NONE" else None
-            for part in (log.position, log.velocity)
-        )
-        if position is None:
-            self.skipped["no_fix"] += 1
-        elif log.clock in _UNSET_CLOCKS:
-            self.skipped["no_time"] += 1
-        else:
-            fix = Fix(
-                time_ns=log.time_ns,
-                sent_ns=frame.arrival_ns,
-                position_m=position.vector,
-                position_sigma_m=reported(position.sigmas),
-                velocity_mps=velocity.vector if velocity else None,
-                velocity_sigma_mps=reported(velocity.sigmas) if velocity else None,
-                velocity_latency_s=log.latency_s if velocity else 0.0,
-                satellites=log.satellites or None,
-            )
-            self.emit(fix)
-
-    def _time(self, week: int, of_week_ns: int) -> int:
+        kind, clock, week, of_week_ns, fields = log
         if not 0 <= week <= 0xFFFF or of_week_ns > gpstime.WEEK:
             raise ValueError("not a GPS time")
-        return gpstime.from_week(self.context.full_week(week), of_week_ns)
+        if not _is_measured(fields) or clock in _UNSET_CLOCKS:
+            self.skipped["no_time" if _is_measured(fields) else "no_fix"] += kind != "VEL"
+            return
+        time_ns = gpstime.from_week(self.context.full_week(week), of_week_ns)
+        if time_ns != self._time_ns or kind in self._parts:
+            self.close_epoch()
+            self._time_ns, self._arrival_ns = time_ns, frame.arrival_ns
+        self._parts[kind] = fields
+        if kind == "XYZ" or self._expected <= self._parts.keys():
+            self._settle()
 
-    def _from_ascii(self, data: bytes) -> _Log | None:
-        if not data.startswith(b"#BESTXYZA,"):
+    def close_epoch(self) -> None:
+        try:
+            self._settle()
+        except ValueError:
+            self.skipped["malformed"] += 1
+        self._expected = self._parts.keys() & {"XYZ", "VEL"} if self._parts else self._expected
+        self._parts, self._settled = {}, False
+
+    def _settle(self) -> None:
+        parts = self._parts
+        if not self._settled and parts.keys() & {"XYZ", "POS"}:
+            self._settled = True
+            values = (
+                _from_xyz(parts["XYZ"]) if "XYZ" in parts else _from_geodetic(parts["POS"], parts.get("VEL"))
+            )
+            self.emit(Fix(time_ns=self._time_ns, sent_ns=self._arrival_ns, **values))
+
+    def _from_text(self, data: bytes) -> tuple[str, str | int, int, int, _Fields] | None:
+        text = _QUOTED.sub("_", data.decode())  # a station's name may hold a comma or a space
+        if is_abbreviated := text.startswith("<"):
+            header, body = text[1:].splitlines()[0].split(), text.rpartition("<")[2].split()
+        else:
+            header, body = (half.split(",") for half in text[1:-9].partition(";")[::2])
+        kind = _KINDS.get(header[0] if is_abbreviated else header[0].removesuffix("A"))
+        if kind is None:
             return None
-        header, body = (half.split(",") for half in data[1:-9].decode().split(";", 1))
-        if len(header) != 10 or len(body) < 28:
+        letters = _LAYOUTS[kind][1]
+        if len(header) != 10 or len(body) < len(letters) or (is_abbreviated and len(body) > len(letters)):
             raise ValueError("fields are missing")
-        parts = []
-        for status, kind, *numbers in (body[:8], body[8:16]):
-            x, y, z, sx, sy, sz = map(float, numbers)
-            parts.append(_Part(status, kind, (x, y, z), (sx, sy, sz)))
-        time_ns = self._time(int(header[5]), nanoseconds(header[6]))
-        # Counted from the end, because the station's name may hold a comma.
-        return _Log(time_ns, header[4], parts[0], parts[1], float(body[-11]), int(body[-7]))
+        self.context.doubts["unchecked"] += is_abbreviated
+        fields = [float(word) if letter == "n" else word for word, letter in zip(body, letters, strict=False)]
+        if not all(math.isfinite(one) for one in fields if isinstance(one, float)):
+            raise ValueError("not a number")
+        return kind, header[4], int(header[5]), nanoseconds(header[6]), fields
 
-    def _from_binary(self, data: bytes) -> _Log | None:
+    def _from_binary(self, data: bytes) -> tuple[str, str | int, int, int, _Fields] | None:
         _, header_size, message, form, _, size, _, _, clock, week, of_week_ms, *_ = HEADER.unpack_from(data)
-        if message != BESTXYZ_ID or form & RESPONSE_BIT:
+        if message not in _NAMES or form & RESPONSE_BIT:
             return None
-        if size < _BODY.size:
+        layout = _LAYOUTS[kind := _KINDS[_NAMES[message]]][0]
+        if size < layout.size:
             raise ValueError("fields are missing")
-        body = _BODY.unpack_from(data, header_size)
-        position, velocity = (
-            _Part(_name(STATUSES, half[0]), _name(TYPES, half[1]), half[2:5], half[5:8])
-            for half in (body[:8], body[8:16])
-        )
-        time_ns = self._time(week, of_week_ms * MILLISECOND)
-        return _Log(time_ns, _name(CLOCKS, clock), position, velocity, round(body[17], 6), body[21])
+        return kind, clock, week, of_week_ms * MILLISECOND, layout.unpack_from(data, header_size)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import date, timedelta
 
 from protocols import gpstime
 from protocols.messages import Fix
@@ -20,10 +21,36 @@ class Context:
     latest_ns: int | None = None
     """The stream's own latest dated time."""
     skipped: Counter[str] = field(default_factory=Counter)
+    era_ns: int | None = None
+    """A time within a year of the stream's, for when `near_ns` is not known."""
+    doubts: Counter[str] = field(default_factory=Counter)
+    """What was read, but may be wrong: "unchecked", "no_geoid", or "rollover" if it was corrected."""
+    written_weeks: set[int] = field(default_factory=set)
+    """Before any correction."""
+    has_pinav: bool = False
+    is_reckoning: bool = False
+    """The latest GGA had no measured fix."""
 
     def full_week(self, week: int) -> int:
-        near_ns = self.latest_ns if self.near_ns is None else self.near_ns
-        return week if near_ns is None else gpstime.resolve_week(week, near_ns)
+        """From a week that has 10 bits, or that is a whole number of rollovers off."""
+        near_ns = next((one for one in (self.near_ns, self.era_ns, self.latest_ns) if one is not None), None)
+        self.written_weeks.add(week)
+        if near_ns is None:
+            return week
+        if week < 1024:
+            return gpstime.resolve_week(week, near_ns)
+        eras = gpstime.eras_off(week * gpstime.WEEK, near_ns)
+        self.doubts["rollover"] += bool(eras)
+        return week + 1024 * eras
+
+    def in_era(self, day: date) -> date:
+        week = (day - gpstime.EPOCH).days // 7
+        if week < 1024 and not any(
+            gpstime.eras_off(week * gpstime.WEEK, one or 0) for one in (self.near_ns, self.era_ns)
+        ):
+            self.written_weeks.add(week)
+            return day
+        return day + timedelta(weeks=self.full_week(week) - week)
 
 
 class Reader(ABC):

@@ -1,6 +1,7 @@
 """Fixes to and from the bytes of a receiver's serial line or log."""
 
 from collections import Counter, deque
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from protocols.errors import InputError
 from protocols.messages import Fix
 from protocols.receivers import nmea, novatel, novatel_logs, ubx
 from protocols.receivers.epoch import Epoch
-from protocols.receivers.framing import Framer
+from protocols.receivers.framing import Frame, Framer
 from protocols.receivers.framing import Protocol as Protocol
 from protocols.receivers.reader import Context, Reader
 
@@ -51,9 +52,21 @@ def encode_no_fix(protocol: Protocol, time_ns: int) -> bytes:
     return encode_epoch(protocol, Epoch(time_ns))
 
 
+def _first_frames(data: bytes, unchecked: Collection[Protocol] = ()) -> Iterator[Frame]:
+    framer = Framer(Counter(), unchecked)
+    for start in range(0, min(len(data), SNIFFED_BYTES), SLICE_BYTES):
+        yield from framer.feed(data[start : start + SLICE_BYTES])
+
+
+def unchecked_protocols(data: bytes) -> list[Protocol]:
+    """Those that a file with this start may hold without checksums: NMEA only if it has none at all."""
+    has_nmea = any(frame.protocol == "nmea" for frame in _first_frames(data))
+    return ["novatel-ascii"] if has_nmea else ["novatel-ascii", "nmea"]
+
+
 def looks_like_receiver_log(data: bytes) -> bool:
-    """Whether the start of a file holds a frame, of any message, whose checksum is right."""
-    return bool(Framer(Counter()).feed(data[:SNIFFED_BYTES]))
+    """Whether the start of a file holds a frame of any message."""
+    return any(_first_frames(data, PROTOCOLS))
 
 
 class _Offer(NamedTuple):
@@ -69,20 +82,28 @@ class Decoder:
     """Bytes in, in pieces of any size; fixes out, one for each epoch. No bytes make it raise.
 
     In a mixed stream a fix waits for a richer one only if the epoch before had a richer one.
-    `near_ns` settles 10-bit weeks, two-digit years and a GGA that never gets a date.
+    `near_ns` settles 10-bit weeks, two-digit years and a GGA that never gets a date. `era_ns` settles
+    only the first two, and week rollovers. `unchecked` is as for a `Framer`.
     """
 
-    def __init__(self, protocol: Protocol | None = None, near_ns: int | None = None) -> None:
+    def __init__(
+        self,
+        protocol: Protocol | None = None,
+        near_ns: int | None = None,
+        *,
+        era_ns: int | None = None,
+        unchecked: Collection[Protocol] = (),
+    ) -> None:
         if protocol is not None:
             _check(protocol)
         self.protocol = protocol
         """The one asked for, else that of the latest fix, else that of the first good frame."""
-        self._context = Context(near_ns)
-        self.skipped = self._context.skipped
+        self.context = Context(near_ns, era_ns=era_ns)
+        self.skipped = self.context.skipped
         """What gave no fix, by reason. The caller may clear it."""
-        self._framer = Framer(self.skipped)
+        self._framer = Framer(self.skipped, unchecked)
         self._readers = {
-            name: _READERS[name](self._context, partial(self._offer, rank))
+            name: _READERS[name](self.context, partial(self._offer, rank))
             for rank, name in enumerate(PROTOCOLS)
             if protocol in (None, name)
         }
@@ -134,7 +155,7 @@ class Decoder:
             self._release()
             self._expected_rank = self._best.rank if self._best else 0
             self._best, self._held = offer, True
-            self._context.latest_ns = fix.time_ns
+            self.context.latest_ns = fix.time_ns
 
     def _release(self) -> None:
         if self._best and self._held:

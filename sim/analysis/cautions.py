@@ -4,16 +4,22 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from navsvc.dynamics.arrays import lengths
 from protocols.gpstime import DAY, SECOND
 from protocols.messages import VERDICTS
 from sim.analysis.budget import look_up
 from sim.analysis.fitting import misfit
-from sim.analysis.run_data import RunData
+from sim.analysis.run_data import RunData, tested
+from sim.analysis.scoring import known
 from sim.words import amount, count, printable, span
 
 NOTABLE_WAIT_S = 900.0
-_PASSED_ON = ("checkpoint", "allowance", "overdrawn")
-"""Events of the flight service that nobody should have to find in the recording."""
+DISAGREEING_M = 20.0
+"""A receiver's own bias, as from the ionosphere, can reach this."""
+_PASSED_ON = ("checkpoint", "allowance", "overdrawn", "power_save")
+"""Events that nobody should have to find in the recording."""
 
 
 def _navigation(data: RunData) -> Iterator[str]:
@@ -40,6 +46,38 @@ def _navigation(data: RunData) -> Iterator[str]:
         yield "most measurements were refused: check their times, and the noise that the filter is told"
 
 
+def _truth(data: RunData) -> Iterator[str]:
+    """A log's fixes that agree with each other, and not with its truth, point to a mislabelled file."""
+    solutions = data.solutions[:: max(len(data.solutions) // 10_000, 1)]
+    solutions = solutions[~np.isnan(solutions["error"][:, 0])]
+    if not (data.scenario.log and len(solutions)) or data.used().sum() < len(data.innovations) / 2:
+        return
+    errors_m = lengths(solutions["error_rtn_m"])
+    residuals_m = known(np.abs(data.innovations["residuals"][tested(data.innovations), 0]))
+    scatter_m = float(np.median(residuals_m)) if len(residuals_m) else math.inf
+    usual_m = float(np.median(errors_m))
+    if np.median(errors_m / lengths(solutions["sigma_m"])) < 5 or usual_m < max(
+        10 * scatter_m, DISAGREEING_M
+    ):
+        return
+    radial_m, along_m, _ = np.median(solutions["error_rtn_m"], axis=0)
+    cause = (
+        "one inertial frame labelled as another (TEME as GCRF is tens of kilometres), or another satellite"
+    )
+    if abs(along_m) > 0.9 * usual_m:
+        late_s = along_m / np.median(lengths(solutions["state"][:, 3:]))
+        cause = (
+            f"a wrong time scale, as it is {abs(late_s):.3g} s along the track (GPS - UTC is 18 s, "
+            f"TAI - UTC 37 s); or {cause}"
+        )
+    elif abs(radial_m) > 0.8 * usual_m:
+        cause = "heights above sea level taken as above the ellipsoid"
+    yield (
+        f"the truth and the fixes disagree by {amount(usual_m, 'm')}, while the fixes agree with each "
+        f"other, so the errors are not the filter's. The cause may be {cause}"
+    )
+
+
 def _energy(data: RunData, energy_wh: float | None) -> Iterator[str]:
     if data.lost("/gps/receiver"):
         yield "changes of the receiver's state never reached the recording, so its energy is unknown"
@@ -51,7 +89,7 @@ def _energy(data: RunData, energy_wh: float | None) -> Iterator[str]:
 
 
 def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
-    notes = [*_navigation(data), *_energy(data, look_up(figures, "power.energy_wh"))]
+    notes = [*_navigation(data), *_truth(data), *_energy(data, look_up(figures, "power.energy_wh"))]
     if lost := data.keep_every == 1 and data.lost("/nav/innovation"):
         notes.append(
             f"the verdicts on {count(lost, 'measurement')} were lost, so gaps in them may show as outages"

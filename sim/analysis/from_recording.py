@@ -73,10 +73,13 @@ def _gather(collector: Collector, entry: recording.Entry, clocks: _Shared) -> No
             map(float, fields["position_m"] + fields["velocity_mps"] + fields["covariance"])
         )
         collector.solution(time_ns, fields["mode"])
-        if clocks.fix and get("fix_sent_ns", 0) > collector.disturbed_ns:
+        if clocks.fix and get("fix_sent_ns"):
             since_ns, sent_ns = fields["fix_sent_ns"], (clocks.nav and get("sent_ns")) or math.nan
+            changes = reversed(collector.changes_of_pace)
+            if interrupted := since_ns < next((at for cycle_ns, at in changes if cycle_ns <= time_ns), 0):
+                since_ns = (clocks.nav and get("sent_ns")) or entry.received_ns
             spans_us = (entry.received_ns - since_ns) / 1e3, (sent_ns - since_ns) / 1e3
-            collector.latency += _LATENCY.pack(time_ns, *spans_us)
+            collector.latency += _LATENCY.pack(time_ns, *spans_us, interrupted)
     elif kind == "health":
         times = get("jitter_ns", 0), get("read_ns", 0), get("filter_ns", 0), get("publish_ns", 0)
         work = get("messages", 0), get("updates", 0), get("backlog", 0), get("gravity_degree", 0)
@@ -98,7 +101,7 @@ def _gather(collector: Collector, entry: recording.Entry, clocks: _Shared) -> No
     elif kind == "control":
         collector.controls.append(control := Control(**fields))
         if control.action != "inject":
-            collector.disturbed_ns = control.sent_ns if clocks.gps else entry.received_ns
+            collector.changes_of_pace.append((time_ns, control.sent_ns if clocks.gps else entry.received_ns))
     elif entry.role != "gps":  # whose answers are to controls
         collector.acks.append(Ack(**fields))
 

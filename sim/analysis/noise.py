@@ -4,6 +4,9 @@ The white part is the scatter left by high-order differences, which cancel the o
 is then run over the log with generous noise: what its residuals show beyond the white part is taken as
 correlated, with the time in which their autocorrelation falls to 1/e. A last few runs scale the result
 until the normalised innovations have the size that they should.
+
+Fixes that are too far apart for differences are only scaled in that way, from a generous start. Their time
+tags get a noise of their own, which errs along the track alone.
 """
 
 import math
@@ -17,8 +20,9 @@ from navsvc.dynamics.arrays import Floats
 from navsvc.estimation.records import ACCEPTED
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
-from protocols.gpstime import SECOND
+from protocols.gpstime import DAY, SECOND
 from protocols.messages import Fix
+from protocols.receivers.geometry import ORBITAL_SPEED_MPS
 
 ORDER = 6
 LONGEST_WINDOW_S = 500.0
@@ -28,6 +32,14 @@ LEAST_RESIDUALS = 100
 CORRELATED_ABOVE = 1.4
 """How many times the white variance the residuals must have before any of it counts as correlated."""
 SCALINGS = 3
+SPARSE_SPAN_NS = 20 * DAY
+SPARSE_SCALINGS = 12
+_SPARSE = {
+    "position_sigma_m": (300.0, 5.0, slice(0, 2)),
+    "time_tag_sigma": (1.0, 1e-4, slice(2, 3)),
+    "velocity_sigma_mps": (3.0, 0.01, slice(3, 5)),
+}
+"""The first value, the least, and which whitened innovations scale it."""
 _MEDIAN_OF_NORMAL = 0.6745
 _LEAST_SIGMAS = (0.01, 1e-4)
 
@@ -58,7 +70,12 @@ def _filtered(
     config: FlightConfig, noise: dict[str, float], fixes: list[Fix]
 ) -> tuple[Floats, Floats, Floats]:
     """Times, residuals and whitened innovations of the fixes that the filter accepts."""
-    config = config.replace(data_sheet=noise, filter={"adapt_noise": False}, service={"max_steps": 100_000})
+    sheet = {key: value for key, value in noise.items() if key != "time_tag_sigma"}
+    settings = {
+        "adapt_noise": False,
+        "time_tag_sigma": noise.get("time_tag_sigma", config.filter.time_tag_sigma),
+    }
+    config = config.replace(data_sheet=sheet, filter=settings, service={"max_steps": 100_000})
     navigator, judged = Navigator(config), []
     for fix in fixes:
         if fix.time_ns > navigator.time_ns:
@@ -79,8 +96,33 @@ def _correlation_time_s(times_s: Floats, residuals: Floats, correlated_variance:
     return lag * step_s
 
 
+def _of_sparse(config: FlightConfig, fixes: list[Fix]) -> dict[str, float]:
+    """The filter's own errors between such fixes hide any noise that is under the least values."""
+    until_ns = fixes[0].time_ns + SPARSE_SPAN_NS
+    fixes = [
+        fix.model_copy(update={"position_sigma_m": None, "velocity_sigma_mps": None})
+        for fix in fixes
+        if fix.time_ns < until_ns
+    ]
+    noise = {
+        key: first for key, (first, _, _) in _SPARSE.items() if "velocity" not in key or fixes[0].velocity_mps
+    }
+    for _ in range(SPARSE_SCALINGS):
+        whitened, before = _filtered(config, noise, fixes)[2], dict(noise)
+        if len(whitened) < LEAST_WINDOWS:
+            return {}
+        for key in noise:
+            _, least, part = _SPARSE[key]
+            noise[key] = max(noise[key] * max(_robust_sigma(whitened[:, part]), 0.1), least)
+        if all(abs(math.log(noise[key] / before[key])) < 0.1 for key in noise):
+            break
+    if noise["time_tag_sigma"] * ORBITAL_SPEED_MPS < 3 * noise["position_sigma_m"]:
+        del noise["time_tag_sigma"]
+    return {key: float(f"{value:.2g}") for key, value in noise.items()}
+
+
 def estimate_noise(config: FlightConfig, fixes: Sequence[Fix]) -> dict[str, float]:
-    """Values for the `[receiver]` table; none if the log is too short or sparse to tell."""
+    """Values for the `[receiver]` table, and perhaps `filter.time_tag_sigma`; none for too few fixes."""
     mostly_moving = sum(bool(fix.velocity_mps) for fix in fixes) > len(fixes) / 2
     fixes = list(islice((fix for fix in fixes if fix.velocity_mps or not mostly_moving), MOST_FIXES))
     times_s = np.array([fix.time_ns - fixes[0].time_ns for fix in fixes]) / SECOND
@@ -90,7 +132,7 @@ def estimate_noise(config: FlightConfig, fixes: Sequence[Fix]) -> dict[str, floa
         parts.append(("velocity_sigma_mps", "velocity_correlated_fraction", velocities))
     scatter = [white_sigma(times_s, values) for _, _, values in parts]
     if None in scatter:
-        return {}
+        return _of_sparse(config, fixes) if len(fixes) > LEAST_WINDOWS else {}
     white = [max(sigma or 0, least) for sigma, least in zip(scatter, _LEAST_SIGMAS, strict=False)]
     noise = {key: sigma for (key, _, _), sigma in zip(parts, white, strict=True)}
     generous = {

@@ -45,7 +45,8 @@ INNOVATION = np.dtype(
     ]
 )
 TIMED = np.dtype([("time_ns", "i8"), ("value", "f8")])
-LATENCY = np.dtype([("time_ns", "i8"), ("value", "f4"), ("to_solution", "f4")])
+LATENCY = np.dtype([("time_ns", "i8"), ("value", "f4"), ("to_solution", "f4"), ("interrupted", "?")])
+"""A latency that an operator interrupted is measured only from the solution's leaving."""
 TARGET = np.dtype(
     [
         ("time_ns", "i8"),
@@ -161,8 +162,8 @@ class Collector:
         self.events: list[Event] = []
         self.acks: list[Ack] = []
         self.controls: list[Control] = []
-        self.disturbed_ns = 0
-        """When the run's pace last changed, on the monotonic clock. A latency across that is no latency."""
+        self.changes_of_pace: list[tuple[int, int]] = []
+        """The next cycle at each, and when it was on the monotonic clock."""
         self.dropped: Counter[str] = Counter()
         self.latency, self.serial, self._target = bytearray(), bytearray(), bytearray()
         self._solutions, self._health, self._innovations = bytearray(), bytearray(), bytearray()

@@ -28,6 +28,7 @@ from sim.scenario.receiver import assumed, from_the_ground
 
 FORMAT_VERSION = 1
 LEAST_OUTAGE_S = 30.0
+GAPS_S = (0, 900, 7200, 21_600, 86_400, 604_800)
 LISTED_OUTAGES = LISTED_PASSES = 200
 
 Summary = dict[str, Any]
@@ -125,6 +126,36 @@ def _outages(data: RunData) -> Summary | None:
     }
 
 
+def _prediction(data: RunData) -> Summary | None:
+    """For sparse fixes: how far each lay from the prediction, whether or not it was then used."""
+    innovations, used_ns = data.innovations, data.innovations["time_ns"][data.used()]
+    if len(used_ns) < 3 or np.median(np.diff(used_ns)) <= ns(LEAST_OUTAGE_S):
+        return None
+    judged = innovations[(innovations["dof"] > 0) & (innovations["source"] == SOURCES.index("fix"))]
+    before = np.searchsorted(used_ns, judged["time_ns"]) - 1
+    judged, gaps_s = judged[before >= 0], (judged["time_ns"] - used_ns[before])[before >= 0] / SECOND
+    misses_m, tag_s = lengths(judged["residuals"][:, POSITION]), data.scenario.filter.time_tag_sigma
+
+    def figures(chosen_m: Floats) -> Summary:
+        return {
+            "fixes": len(chosen_m),
+            "median_m": np.median(chosen_m),
+            "p95_m": np.percentile(chosen_m, 95),
+            "max_m": chosen_m.max(),
+        }
+
+    if not len(judged):
+        return None
+    groups = [(top_s, misses_m[(low_s < gaps_s) & (gaps_s <= top_s)]) for low_s, top_s in pairwise(GAPS_S)]
+    return figures(misses_m) | {
+        "refused": (judged["verdict"] != VERDICTS.index("accepted")).sum(),
+        "time_tag_error_m": tag_s * np.median(lengths(data.solutions["state"][:, VELOCITY]))
+        if tag_s
+        else None,
+        "by_gap": [{"up_to_s": top_s, **figures(some)} for top_s, some in groups if len(some)],
+    }
+
+
 def _figures(data: RunData, after_ns: int) -> Summary:
     """Those that settling applies to."""
     figures, innovations = (
@@ -206,6 +237,7 @@ def summarise(data: RunData, wall_s: float | None = None) -> Summary:
             "coverage": coverage.as_json(),
             "assumptions": _assumptions(data),
             "residuals": _residuals(data.innovations),
+            "prediction": _prediction(data),
             "outages": _outages(data),
             "modes": {MODES[at]: count for at, count in enumerate(np.bincount(modes)) if count},
             "dropped": dict(data.dropped),

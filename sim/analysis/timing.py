@@ -147,10 +147,12 @@ def _latencies_us(
     first_row = np.searchsorted(data.health["time_ns"], times_ns[0]) if len(measured) else 0
     compute = compute + _at(health["time_ns"], waits_us[first_row:], times_ns)
     leaving_us = 0.0 if scenario.log else 1e6 * scenario.receiver.latency
-    speeds = data.speeds(times_ns)
+    speeds = data.speeds(times_ns) * ~measured["interrupted"]
     extra_us = np.nan_to_num(np.maximum(age_us - leaving_us, 0)) * (1 - 1 / np.where(speeds, speeds, np.inf))
+    here_us = _at(health["time_ns"], _measured_us(health), times_ns)
+    extra_us += measured["interrupted"] * np.nan_to_num(jitter_us + here_us)
     if scenario.service.cpu_slowdown != 1 or len(data.target):
-        extra_us += compute - _at(health["time_ns"], _measured_us(health), times_ns)
+        extra_us += compute - here_us
     to_logger, to_solution = (
         np.maximum(measured[key] + extra_us, 0) + older_us for key in ("value", "to_solution")
     )

@@ -188,7 +188,7 @@ def filter_log(
     """Run the flight filter over a receiver log or a table of fixes."""
     common.start("navsim", log_json, verbose)
     from sim.harness.run import RunOptions
-    from sim.scenario.file import build, load_scenario, parse_overrides
+    from sim.scenario.file import build, load_for_log, parse_overrides
 
     given = {
         "log.file": log,
@@ -199,12 +199,7 @@ def filter_log(
     }
     with _errors_to(junit, out, [scenario, log, truth, tle, *(ephemeris or ())]):
         changes = {key: value for key, value in given.items() if value} | parse_overrides(sets or ())
-        # A scenario's span and burns are those of its simulated orbit, not of this log.
-        loaded = (
-            load_scenario(scenario, dict.fromkeys(("orbit.start", "duration", "burns")) | changes)
-            if scenario
-            else build({}, changes, "--set", Path())
-        )
+        loaded = load_for_log(scenario, changes) if scenario else build({}, changes, "--set", Path())
         _fly(loaded, log.name, out, RunOptions(force=force, report=report), as_json, junit)
 
 

@@ -16,6 +16,15 @@ from sim.folders import RECORDING
 app = typer.Typer()
 
 
+def _seconds(flag: str, text: str) -> float:
+    from protocols.settings import parse_duration
+
+    try:
+        return parse_duration(text)
+    except ValueError as error:
+        raise InputError(f"{flag} {text}: {error}") from None
+
+
 @app.command()
 def export(
     folder: RunFolder,
@@ -40,21 +49,47 @@ def export(
             metavar="TYPE", help="For csv, another stream: truth, fix, health, innovation, event and so on."
         ),
     ] = None,
+    ahead: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Write a prediction from the run's end for this long, such as 3d."),
+    ] = None,
+    step: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The prediction's step; by default 60s.")
+    ] = None,
+    sets: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="Change the prediction's burns, spacecraft or filter."
+        ),
+    ] = None,
+    name: Annotated[str | None, typer.Option(metavar="TEXT", help="An OEM's OBJECT_NAME.")] = None,
+    object_id: Annotated[str | None, typer.Option(metavar="TEXT", help="An OEM's OBJECT_ID.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write a run's solution, fixes or other messages for another tool."""
+    """Write a run's solution, fixes or other messages for another tool, or a prediction of its orbit."""
     common.start()
-    from sim.harness.exports import export
+    from sim.harness import exports
+    from sim.harness.predict_run import Ahead
+
+    if ahead is None and (step or sets):
+        raise InputError("--step and --set are for a prediction: add --ahead, as in --ahead 3d")
+    wanted = None
+    if ahead is not None:
+        wanted = Ahead(_seconds("--ahead", ahead), _seconds("--step", step or "60s"), sets or ())
+    labels = {key: text for key, text in (("name", name), ("object_id", object_id)) if text}
+
+    def export(path: Path) -> int:
+        return exports.export(folder, form, path, stream, wanted, **labels)
 
     if to is None:
         if as_json:
             raise InputError("--json takes stdout, so the export needs a file: add --to FILE")
         with tempfile.TemporaryDirectory() as scratch:
-            export(folder, form, Path(scratch) / "export", stream)
+            export(Path(scratch) / "export")
             with (Path(scratch) / "export").open("rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
         return
-    count = export(folder, form, to, stream)
+    count = export(to)
     common.print_json({"file": str(to), "records": count}) if as_json else common.note(
         f"Wrote {count:,} records to {to}"
     )

@@ -11,7 +11,7 @@ from rich.text import Text
 from protocols.settings import format_duration
 from sim.analysis.budget import finding, look_up, outcome
 from sim.analysis.fitting import target_rows
-from sim.words import listed, number, printable, scored
+from sim.words import listed, number, prediction_rows, printable, scored
 
 LISTED_CONTROLS = 8
 
@@ -67,6 +67,8 @@ def _navigation_rows(summary: Summary) -> Iterator[tuple[str, str]]:
         reasons = f" ({_counts(fixes['rejected_by_reason'])})" if fixes["rejected"] else ""
         judged = f"{fixes['accepted']:,} accepted, {fixes['rejected']:,} rejected{reasons}"
         yield "Fixes", f"{judged}, {fixes['resets']} resets"
+    if prediction := summary.get("prediction"):
+        yield from prediction_rows(prediction)
     if outages := summary.get("outages"):
         miss = outages.get("prediction_error_m")
         ending = ""

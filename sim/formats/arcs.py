@@ -34,8 +34,11 @@ UNMODELLED_MPS2 = 5e-4
 MIN_BURN_MPS = 0.02
 MIN_JUMP_M = 1.0
 TOLERATED_M = 0.1
+NOTABLE_ERROR_M, LARGEST_ERROR_M = 1.0, 10.0
+"""Of interpolation: over the first it is stated, and over the second the step is a gap."""
 _BATCH = 50_000
 _SAMPLE = 2000
+_PARTS = 16
 
 Flags = NDArray[np.bool_]
 
@@ -75,7 +78,7 @@ def segments(
     gaps, cuts = _by_steps(times_ns, states)
     arcs = _pieces(times_ns, states, gaps | np.isin(times_ns[1:], gaps_before_ns), cuts)
     arcs = _without_poor_velocities(arcs, source)
-    return [piece for arc in arcs for piece in _by_motion(arc)]
+    return _well_interpolated([piece for arc in arcs for piece in _by_motion(arc)], source)
 
 
 def ephemeris(found: Iterable[Segment], source: str) -> Ephemeris:
@@ -190,3 +193,44 @@ def _by_motion(arc: Segment) -> list[Segment]:
     cost_m = np.where(before | after, jump_m, np.maximum(jump_m, burn_mps * seconds / 8))
     gaps = edges & (cost_m > TOLERATED_M + natural_mps * seconds / 50) & (seconds > 2)
     return _pieces(arc.times_ns, arc.states, gaps, edges[:-1] | edges[1:])
+
+
+def _interpolation_errors_m(arc: Segment) -> Floats:
+    """At the middle of each step, against flying there from both of its ends.
+
+    What gravity to J2 misses over the whole step, it misses a quarter of at the middle.
+    """
+    steps_ns, errors_m = np.diff(arc.times_ns), np.zeros(len(arc.times_ns) - 1)
+    wide = np.flatnonzero(steps_ns / SECOND * angular_rate(arc.states).max() > HARMLESS_STEP_RAD)
+    orbit = Ephemeris([arc]) if len(wide) else None
+    for part in np.array_split(wide, len(wide) // _BATCH + 1) if orbit else ():
+        assert orbit
+        half_s, flown_m = steps_ns[part] / 2 / SECOND, np.zeros((len(part), 3))
+        ends = [orbit.states(arc.times_ns[at]) for at in (part, part + 1)]
+        for sign, (start, end) in ((1, ends), (-1, ends[::-1])):
+            states = [start]
+            for _ in range(2 * _PARTS):
+                states.append(fly(states[-1], sign * half_s / _PARTS))
+            flown_m += (states[_PARTS] + (end - states[-1]) / 4)[:, :3] / 2
+        errors_m[part] = lengths(orbit.states(arc.times_ns[part] + steps_ns[part] // 2)[:, :3] - flown_m)
+    return errors_m
+
+
+def _well_interpolated(arcs: list[Segment], source: str) -> list[Segment]:
+    """A step that is short at apogee may be far too long at perigee, even for the steps beside it."""
+    kept, worst = [], (0.0, 0, 0)
+    for arc in arcs:
+        errors_m, times_ns = _interpolation_errors_m(arc), arc.times_ns.tolist()
+        at = int(errors_m.argmax())
+        worst = max(worst, (float(errors_m[at]), times_ns[at], times_ns[at + 1] - times_ns[at]))
+        bad = np.flatnonzero(errors_m > LARGEST_ERROR_M).tolist()
+        for first, last in zip([0, *(one + 1 for one in bad)], [*bad, len(errors_m)], strict=True):
+            kept += within([arc], times_ns[first], times_ns[last]) if bad else [arc]
+    if worst[0] > NOTABLE_ERROR_M:
+        structlog.get_logger().warning(
+            f"{source}: its step of {worst[2] / SECOND:g} s is interpolated about {worst[0]:.3g} m wrong "
+            f"after {gpstime.iso(worst[1], digits=0)} GPS"
+            + f", and steps with over {LARGEST_ERROR_M:g} m are left out" * (worst[0] > LARGEST_ERROR_M)
+            + ": export the orbit with a step such as 60 s"
+        )
+    return kept

@@ -1,7 +1,10 @@
 """Which column of a table of states holds what: guessed where certain, else mapped by an option."""
 
+import math
 import re
 from dataclasses import dataclass
+from itertools import islice
+from typing import cast
 
 from protocols.errors import InputError
 from sim.formats.tables import Table, words
@@ -11,6 +14,9 @@ POSITION = ("x_m", "y_m", "z_m")
 VELOCITY = ("vx_mps", "vy_mps", "vz_mps")
 POSITION_SIGMA = ("sigma_x_m", "sigma_y_m", "sigma_z_m")
 VELOCITY_SIGMA = ("sigma_vx_mps", "sigma_vy_mps", "sigma_vz_mps")
+GEODETIC = ("latitude", "longitude", "height")
+LOCAL = ("north", "east", "down", "up")
+"""Of the velocity."""
 CALENDAR = ("year", "month", "day", "hour", "minute")
 UNITS_M = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3}
 
@@ -27,6 +33,10 @@ _PATTERNS = {
     "nav(?:igation)?(?:state|status)|(?:p?sol|solution)?(?:status|stat)",
     "satellites": "(?:n|num)(?:sats?|satellites|svs?)|(?:sats|satellites)(?:used)?",
     "pdop": "pdop",
+    "latitude": "(?:geodetic|detic)?lat(?:itude)?",
+    "longitude": "(?:geodetic|detic)?(?:lon|long|lng|longitude)",
+    "height": "(?:geodetic|detic|ellipsoid(?:al)?|msl)?(?:alt|altitude|height|hgt|h|hae)(?:msl|ellipsoid)?",
+    **{name: f"{_V}{name[0]}(?:{name[1:]})?|{name}{_V}" for name in LOCAL},
     "sigma_m": f"{_P}?{_SIGMA}|{_SIGMA}{_P}",
     "sigma_mps": f"{_V}{_SIGMA}|{_SIGMA}{_V}",
 }
@@ -45,7 +55,12 @@ _SCALES: dict[str, TimeSystem] = {
 _FRAME_WORDS = r"ecef|ecf|itrf\d*|wgs84|fixed|eci|gcrf|icrf|j2000|eme2000|teme"
 _UNIT_WORDS = {"meters": "m", "metres": "m", "sec": "s", "secs": "s", "second": "s", "seconds": "s"}
 _UNIT_WORDS |= {unit: unit for unit in (*UNITS_M, *(f"{u}ps" for u in UNITS_M), "s", "ms", "us", "ns")}
-_UNIT_WORDS["kms"] = "kmps"
+_UNIT_WORDS |= {"kms": "kmps", "deg": "deg", "degrees": "deg", "rad": "rad", "radians": "rad"}
+_GMAT = re.compile(
+    r"\w+\.(?:(\w+)\.)?(V?[XYZ]|Latitude|Longitude|Altitude|(UTC|TAI|TT|TDB|A1)(Gregorian|ModJulian))"
+)
+_GMAT_ROLES = {"X": "x_m", "Y": "y_m", "Z": "z_m", "VX": "vx_mps", "VY": "vy_mps", "VZ": "vz_mps"}
+_GMAT_ROLES |= {"Latitude": "latitude", "Longitude": "longitude", "Altitude": "height"}
 
 
 @dataclass(frozen=True)
@@ -75,7 +90,8 @@ def find_columns(table: Table, options: TableOptions) -> dict[str, Column]:
     taken = {column.at for column in found.values()}
     for role in _PATTERNS:
         rivals = [column for guessed, column in guesses if guessed == role and column.at not in taken]
-        if role in found or not rivals or (role == "time" and by_week):
+        is_spare = role in (*GEODETIC, *LOCAL) and any(role in POSITION for role in (*found, *dict(guesses)))
+        if role in found or not rivals or (role == "time" and by_week) or is_spare:
             continue
         rivals = _preferred(rivals)
         if len(rivals) > 1:
@@ -100,16 +116,29 @@ def time_columns(table: Table) -> dict[str, Column]:
 def _preferred(rivals: list[Column]) -> list[Column]:
     """Where a table has its times or states twice, GPS time and the Earth-fixed frame."""
     for best in (
-        [column for column in rivals if re.match("ece?f|itrf|wgs84|fixed", column.frame)],
+        [column for column in rivals if re.match("ece?f|itrf|wgs84|(earth)?fixed", column.frame)],
         [column for column in rivals if column.scale == "GPS" and not column.unit],
         [column for column in rivals if column.scale and not column.unit],
+        [column for column in rivals if column.name.endswith("Gregorian")][:1],
+        [column for column in rivals if re.search("(?i)ellips|hae", column.name)],
     ):
         if len(best) == 1:
             return best
     return rivals
 
 
+def _of_gmat(at: int, name: re.Match[str]) -> tuple[str | None, Column]:
+    """A report's Sat.EarthFixed.X or Sat.UTCGregorian. Without a frame it is EarthMJ2000Eq."""
+    if name[3]:
+        return "time", Column(at, name[0], scale=cast(TimeSystem, name[3]))
+    role = _GMAT_ROLES[name[2]]
+    unit = "deg" if role in GEODETIC[:2] else "kmps" if role in VELOCITY else "km"
+    return role, Column(at, name[0], unit, frame=(name[1] or "EarthMJ2000Eq").lower())
+
+
 def _guess(at: int, name: str) -> tuple[str | None, Column]:
+    if gmat := _GMAT.fullmatch(name):
+        return _of_gmat(at, gmat)
     rest, unit, frame = [], "", ""
     scale: TimeSystem | None = None
     spaced = re.sub(r"(?i)(gps(?!t\b|t_)|utc(?!g)|ecef)", r" \1 ", name[:200])
@@ -156,21 +185,49 @@ def _described_header(table: Table) -> list[str]:
 
 
 def _assumed_header(table: Table, options: TableOptions) -> list[str]:
-    """With no header: a date and time, then three or six numbers. Their physics is checked later."""
+    """With no header: a date and time, then three or six numbers. Their physics is checked later.
+
+    Among more columns, the position is the one run of three that all vary and lie at an orbit's distance.
+    """
     row = table.rows[0]
     times = ["date", "time"] if ":" in row[1] else ["time"] if ":" in row[0] else []
-    if options.columns or not times or len(row) - len(times) not in (3, 6):
+    if options.columns or not times:
         return []
-    return [*times, "x", "y", "z", "vx", "vy", "vz"][: len(row)]
+    if len(row) - len(times) in (3, 6) and not any(cell[:2].isalpha() for cell in row[len(times) :]):
+        return [*times, "x", "y", "z", "vx", "vy", "vz"][: len(row)]
+    sample = list(islice(table.rows, 50))
+    starts = [
+        at
+        for at in range(len(times), len(row) - 2)
+        if _is_position(table, [one[at : at + 3] for one in sample])
+    ]
+    if len(starts) != 1:
+        return []
+    return [*times, *[""] * (starts[0] - len(times)), "x", "y", "z", *[""] * (len(row) - starts[0] - 3)]
+
+
+def _is_position(table: Table, rows: list[list[str]]) -> bool:
+    try:
+        vectors = [[table.number(cell) for cell in row] for row in rows]
+    except InputError:
+        return False
+    radii = [math.hypot(*vector) for vector in vectors]
+    is_steady = max(radii) < 1.1 * min(radii) and any(6.4e6 < min(radii) * unit < 5e7 for unit in (1, 1e3))
+    return is_steady and all(len(set(column)) > len(rows) / 2 > 1 for column in zip(*vectors, strict=True))
 
 
 def _require(table: Table, header: list[str], found: dict[str, Column]) -> None:
-    needed = list(POSITION)
-    for group in (VELOCITY, POSITION_SIGMA, VELOCITY_SIGMA):
-        needed += group if found.keys() & set(group) else ()
+    needed = list(GEODETIC if found.keys() & set(GEODETIC[:2]) and "x_m" not in found else POSITION)
+    needed += VELOCITY if found.keys() & set(VELOCITY) else ()
     missing = [name for name in needed if name not in found]
     if not found.keys() & {"time", "date", "seconds", "year"}:
         missing.append("time_gps")
+    if "x_m" not in found and any(
+        re.fullmatch(r"(?i)(\w+\.)*(sma|semi.?major.*|raan.*)", name) for name in header
+    ):
+        raise InputError(
+            f"{table.source} holds orbital elements, which are not read as a table: export x, y and z"
+        )
     if missing:
         listed = ", ".join(header)[:300]
         has = f"its columns are {listed}" if header else "it has no header, so give numbers from 1"

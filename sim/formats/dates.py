@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 
 from protocols.errors import InputError
+from protocols.gpstime import MONTHS
 from sim.formats import reference
 from sim.scenario.table import TimeSystem
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _LABEL = re.compile(r"(?<=[\dMm])\s*(GPST?|UTC|GMT|TAI|TT)$", re.IGNORECASE)
 _ZONE = re.compile(r":\d\d(?:[.,]\d*)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$", re.IGNORECASE)
 _CLOCK = re.compile(r"(?:T|,?\s+|_)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d*)?)?)\s*([AP]M)?\s*(Z|[+-][\d:]+)?$", re.I)
@@ -17,6 +17,8 @@ _DAY_NAME = re.compile(r"(\d\d?)\.?[ /-]?([a-z]{3})[a-z]*\.?[ /,-]*(\d{4}|\d\d)"
 _NAME_DAY = re.compile(r"([a-z]{3})[a-z]*\.? (\d\d?),? (\d{4})", re.IGNORECASE)
 _COMPACT = re.compile(r"^(\d{8})T(\d\d)(\d\d)(\d\d)")
 _ISO_START = re.compile(r"\d{4}-\d\d-\d\d[T ][\d:.]+$")
+_GROUPED_FRACTION = re.compile(r":\d\d\.(\d{3}(?:\.\d{3}){1,2})(?![\d.])")
+"""Milliseconds, microseconds and nanoseconds, as the Open Space Toolkit writes them."""
 _MAX_CHARACTERS = 80
 
 
@@ -44,6 +46,8 @@ def date_order(cells: Iterable[str]) -> str | None:
 
 def parse(cell: str, scale: TimeSystem, order: str | None) -> int:
     """GPS nanoseconds. A scale named after the time, as in "12:00:00 GPS", is left to the caller."""
+    if grouped := _GROUPED_FRACTION.search(cell):
+        cell = cell[: grouped.start(1)] + grouped[1].replace(".", "") + cell[grouped.end() :]
     if _ISO_START.match(cell):
         return reference.parse_time(cell, scale)
     text = _COMPACT.sub(r"\1T\2:\3:\4", _LABEL.sub("", " ".join(cell[:_MAX_CHARACTERS].split())))
@@ -59,8 +63,8 @@ def parse(cell: str, scale: TimeSystem, order: str | None) -> int:
 def _named_month(text: str, whole: bool) -> tuple[str, int, str] | None:
     for pattern, day, month in ((_DAY_NAME, 1, 2), (_NAME_DAY, 2, 1)):
         match = pattern.fullmatch(text) if whole else pattern.match(text)
-        if match and match[month].lower() in _MONTHS:
-            return match[3], _MONTHS.index(match[month].lower()) + 1, match[day]
+        if match and match[month].lower() in MONTHS:
+            return match[3], MONTHS.index(match[month].lower()) + 1, match[day]
     return None
 
 

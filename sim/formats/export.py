@@ -63,7 +63,7 @@ def write_csv(path: Path, stream: Iterable[Message]) -> int:
     return count
 
 
-WRITERS: dict[str, Callable[[Path, Any], int]] = {
+WRITERS: dict[str, Callable[..., int]] = {
     "csv": write_csv,
     "oem": write_oem,
     "sp3": write_sp3,
@@ -71,13 +71,16 @@ WRITERS: dict[str, Callable[[Path, Any], int]] = {
 }
 
 
-def write(path: Path, form: str, stream: Iterator[Any]) -> int:
-    """Write messages in a format, replacing the file only once it is complete. Returns how many."""
+def write(path: Path, form: str, stream: Iterator[Any], **labels: Any) -> int:
+    """Write messages in a format, replacing the file only once it is complete. Returns how many.
+
+    `labels` go to the format's writer.
+    """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:
             if form in WRITERS:
-                return WRITERS[form](draft, stream)
+                return WRITERS[form](draft, stream, **labels)
             with draft.open("wb") as file:
                 return sum(bool(file.write(encode_fix(form, fix))) for fix in stream)  # type: ignore[arg-type]
     except OSError as error:

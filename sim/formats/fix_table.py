@@ -22,7 +22,7 @@ class FixTable:
     fixes: list[Fix]
     """In order of time. Outliers are kept: gating them is the filter's job."""
     skipped: dict[str, int]
-    """Rows left out, by reason: no_fix, repeated, conflicting (one time, another state), out_of_range."""
+    """Rows left out, by reason: no_fix, bad_cell, repeated, conflicting, out_of_range."""
 
 
 def read_fix_table(path: Path | str, options: TableOptions | None = None) -> FixTable:
@@ -34,9 +34,11 @@ def parse_fix_table(text: Text, source: str, options: TableOptions | None = None
     return FixTable(list(fixes), skipped)
 
 
-def pack_fix_table(text: Text, source: str, options: TableOptions) -> tuple[Packed[Fix], dict[str, int]]:
+def pack_fix_table(
+    text: Text, source: str, options: TableOptions, near_ns: int | None = None
+) -> tuple[Packed[Fix], dict[str, int]]:
     """The parts of a `FixTable`, for a log of any length."""
-    table = parse_state_table(text, source, options)
+    table = parse_state_table(text, source, options, near_ns=near_ns)
     if not table.fits:
         structlog.get_logger().warning(
             f"{source}: the fixes do not move as an orbit does; check the columns and the times"

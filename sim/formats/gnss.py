@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from protocols.errors import InputError
 from protocols.messages import MAX_OBSERVATIONS, Pseudorange, Ranges
 from protocols.text import File, Text, decode
 from sim.ephemeris import LAGRANGE_KNOTS, Ephemeris, Segment
-from sim.formats import rinex_nav, sp3
+from sim.formats import eras, rinex_nav, sp3
 from sim.formats.rinex_obs import HATANAKA, SIGNATURE, Observations, parse_observations
 from sim.formats.sequences import Packed
 
@@ -58,14 +58,15 @@ def pack_ranges(
 ) -> tuple[Packed[Ranges], dict[str, int]]:
     """The parts of a `RangeLog`, for a log of any length. `observations` names the text."""
     seen = parse_observations(text, observations)
-    first_ns, last_ns = int(seen.times_ns.min()), int(seen.times_ns.max())
-    span = _span(first_ns, last_ns)
     if not ephemeris:
         raise InputError(
-            f"{observations} holds ranges, which need GPS orbits and clocks; "
-            f"add SP3 or RINEX navigation files that cover {span}"
+            f"{observations} holds ranges, which need GPS orbits and clocks; with --ephemeris, add SP3 or "
+            f"RINEX navigation files that cover {_span(int(seen.times_ns.min()), int(seen.times_ns.max()))}"
         )
     source = _read_source(ephemeris)
+    seen = replace(seen, times_ns=eras.corrected(seen.times_ns, source.start_ns, False, observations))
+    first_ns, last_ns = int(seen.times_ns.min()), int(seen.times_ns.max())
+    span = _span(first_ns, last_ns)
     names = ", ".join(map(str, ephemeris))
     if source.end_ns < first_ns or last_ns < source.start_ns:
         raise InputError(

@@ -24,7 +24,11 @@ _TRIANGLE = "".join(" ".join(["%.15e"] * row) + "\n" for row in range(1, 7))
 
 
 def write_oem(
-    path: Path | str, solutions: Iterable[Solution], name: str = "NAVSIM", object_id: str = "UNKNOWN"
+    path: Path | str,
+    solutions: Iterable[Solution],
+    name: str = "NAVSIM",
+    object_id: str = "UNKNOWN",
+    comments: Iterable[str] = (),
 ) -> int:
     """Write states and covariances in KVN, ITRF and UTC, and return how many."""
     first = last = ""
@@ -37,12 +41,13 @@ def write_oem(
             velocity = " ".join(f"{value / 1e3:.12f}" for value in solution.velocity_mps)
             states.write(f"{last} {position} {velocity}\n")
             covariances.write(f"EPOCH = {last}\n" + _TRIANGLE % tuple(v / 1e6 for v in solution.covariance))
+        notes = "".join(f"COMMENT {_plain(comment)}\n" for comment in comments)
         header = (
             f"CCSDS_OEM_VERS = 2.0\nCREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}\n"
             "ORIGINATOR = NAVSIM\n\nMETA_START\n"
             f"OBJECT_NAME = {_plain(name)}\nOBJECT_ID = {_plain(object_id)}\n"
             "CENTER_NAME = EARTH\nREF_FRAME = ITRF2020\nTIME_SYSTEM = UTC\n"
-            f"START_TIME = {first}\nSTOP_TIME = {last}\nMETA_STOP\n\n"
+            f"START_TIME = {first}\nSTOP_TIME = {last}\nMETA_STOP\n\n{notes}"
         )
         _assemble(path, header, states, "\nCOVARIANCE_START\n", covariances, "COVARIANCE_STOP\n")
     return count

@@ -24,14 +24,15 @@ _TIME_SYSTEMS: dict[TimeSystem, str] = {
     "UT1": "UT1",
     "BDT": "BDT",
     "GLO": "GLO",
+    "A1": "A1",
 }
 _FRAMES: dict[Frame, str] = {
     "ITRF": r"ITR[FS]?\d*|IG[SBC]\d+|WGS84|ECE?F|(EARTH)?FIXED",
-    "GCRF": r"[GI]CR[FS]\d?",
+    "GCRF": r"(EARTH)?[GI]CR[FS]\d?",
     "EME2000": "EME2000|EME00|J2000|J2K|(EARTH)?MJ2000EQ",
-    "TEME": "TEME(OFDATE)?",
-    "TOD": "TOD(EARTH)?|TRUEOFDATE",
-    "MOD": "MOD(EARTH)?|MEANOFDATE",
+    "TEME": "(EARTH)?TEME(OFDATE)?",
+    "TOD": "TOD(EARTH)?|(EARTH)?TODEQ|TRUEOFDATE",
+    "MOD": "MOD(EARTH)?|(EARTH)?MODEQ|MEANOFDATE",
 }
 _BATCH = 16_384
 
@@ -69,6 +70,8 @@ def from_count(count_ns: int, system: TimeSystem) -> int:
         raise InputError("the time is outside the years 1972 to 2168 that navsim covers")
     if system == "BDT":
         return count_ns + 14 * SECOND
+    if system == "A1":  # GMAT's own scale
+        return from_count(count_ns - 34_381_700, "TAI")
     if system == "GLO":
         return from_count(count_ns - 3 * HOUR, "UTC")
     if system == "UT1":

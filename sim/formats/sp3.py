@@ -1,5 +1,6 @@
 """SP3 precise orbits, versions a to d."""
 
+import contextlib
 import math
 import re
 from array import array
@@ -10,7 +11,9 @@ import numpy as np
 import structlog
 
 from navsvc.dynamics.arrays import Floats, Times
+from protocols import gpstime
 from protocols.errors import InputError
+from protocols.gpstime import SECOND
 from protocols.text import File, Text, head, lines
 from protocols.values import Place, number
 from sim.formats import reference
@@ -76,6 +79,11 @@ def parse_sp3(text: Text, source: str) -> Sp3:
             elif line.startswith("%c") and system is None:
                 name = "".join(line.split()[3:4])
                 system = "GPS" if name in ("ccc", "") else reference.time_system_named(name)
+                if system == "GLO":
+                    structlog.get_logger().warning(
+                        f"{source} is in GLO time, which is read as UTC (IGSMAIL-5399), not as UTC + 3 h"
+                    )
+                    system = "UTC"
             elif line.startswith("*"):
                 times.append(_epoch(line, system or "GPS"))
                 ended = False
@@ -116,7 +124,16 @@ def _epoch(line: str, system: TimeSystem) -> int:
     if not match:
         raise InputError(f"{line[:40]!r} is not an epoch like '*  2024  3  1 12  0  0.00000000'")
     year, month, day, hour, minute, second, fraction = match.groups()
-    return reference.parse_time(f"{year}-{month}-{day}T{hour}:{minute:0>2}:{second:0>2}.{fraction}", system)
+    label = f"{year}-{month}-{day}T{hour}:{minute:0>2}:{second:0>2}.{fraction}"
+    clock = int(hour), int(minute), int(second or 0)
+    over = [value == limit for value, limit in zip(clock, (24, 60, 60), strict=True)]
+    if any(over) and all(value <= limit for value, limit in zip(clock, (24, 60, 60), strict=True)):
+        with contextlib.suppress(InputError):
+            return reference.parse_time(label, system)  # a leap second
+        # A writer rounded a field up, and did not carry it over.
+        start_ns = gpstime.parse(f"{year}-{month}-{day}T00:00:00.{fraction}")
+        return reference.from_count(start_ns + ((clock[0] * 60 + clock[1]) * 60 + clock[2]) * SECOND, system)
+    return reference.parse_time(label, system)
 
 
 def _read_record(line: str, values: "array[float]") -> None:

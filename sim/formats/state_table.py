@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+import structlog
 
 from navsvc.dynamics.arrays import Floats, Times, lengths
 from protocols.errors import InputError
 from protocols.text import Text
 from protocols.values import Place
-from sim.formats import plausibility, reference
+from sim.formats import eras, geodetic, plausibility, reference
 from sim.formats.columns import (
+    GEODETIC,
     POSITION,
     POSITION_SIGMA,
     UNITS_M,
@@ -24,8 +26,8 @@ from sim.formats.columns import (
     find_columns,
 )
 from sim.formats.sequences import Reread
-from sim.formats.table_times import clock_for
-from sim.formats.tables import Table, is_blank, scan_table
+from sim.formats.table_times import clock_for, is_utc
+from sim.formats.tables import SPREADSHEET_ERROR, Table, is_blank, scan_table
 from sim.scenario.table import Frame, TableOptions
 
 MAX_CONFLICTING_SHARE = 0.25
@@ -33,6 +35,8 @@ _VALID = re.compile(r"true|t|yes|y|ok|a|valid|good|fix|fixed|3d|3d?fix|fix3d|sol
 _INVALID = re.compile(
     r"false|f|no|n|v|invalid|bad|nofix|2d|2dfix|fix2d|insufficientobs|coldstart|falsch|faux"
 )
+
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -51,18 +55,70 @@ class StateTable:
     skipped: dict[str, int]
 
 
-def parse_state_table(text: Text, source: str, options: TableOptions, keep_burns: bool = False) -> StateTable:
-    """`keep_burns` keeps both rows where an instant has one position and two velocities."""
-    table = scan_table(text, source, options.decimal)
-    columns = find_columns(table, options)
-    groups = [POSITION, VELOCITY]
-    groups.append(POSITION_SIGMA if POSITION_SIGMA[0] in columns else ("sigma_m",) * 3)
-    groups.append(VELOCITY_SIGMA if VELOCITY_SIGMA[0] in columns else ("sigma_mps",) * 3)
-    wanted = [
+def _wanted(columns: dict[str, Column]) -> list[Column | None]:
+    """Position, velocity, the sigmas of each, satellites and PDOP."""
+    is_geodetic, vertical = "x_m" not in columns, "down" if "down" in columns else "up"
+    local = ("north", "east", vertical) if columns.keys() >= {"north", "east", vertical} else VELOCITY
+    groups = (
+        [GEODETIC, VELOCITY if VELOCITY[0] in columns else local] if is_geodetic else [POSITION, VELOCITY]
+    )
+    for sigmas, of_all in ((POSITION_SIGMA, "sigma_m"), (VELOCITY_SIGMA, "sigma_mps")):
+        groups.append(sigmas if columns.keys() & set(sigmas) else (of_all,) * 3)
+    return [
         columns.get(name) for name in (*(name for group in groups for name in group), "satellites", "pdop")
     ]
-    skipped: Counter[str] = Counter()
-    times_ns, values = _read_rows(table, columns, wanted, options, skipped)
+
+
+def _from_geodetic(
+    source: str,
+    columns: dict[str, Column],
+    values: Floats,
+    wanted: list[Column | None],
+    options: TableOptions,
+) -> None:
+    """Make Earth-fixed values of them, in place."""
+    latitude, longitude, height = (columns[name] for name in GEODETIC)
+    north_deg, east_deg = [
+        np.degrees(values[:, at]) if one.unit == "rad" else values[:, at].copy()
+        for at, one in enumerate((latitude, longitude))
+    ]
+    unit = options.position_unit or height.unit or ("km" if np.median(values[:, 2]) < 5e4 else "m")
+    if "msl" in height.name.lower():
+        log.warning(f"{source}: heights above sea level are read as above the ellipsoid, up to 100 m off")
+    with Place(source):
+        values[:, :3] = geodetic.positions_m(north_deg, east_deg, values[:, 2] * UNITS_M.get(unit, 1.0))
+    if VELOCITY[0] not in columns:
+        values[:, 3:6] = geodetic.from_local(
+            north_deg, east_deg, values[:, 3:6] * [1, 1, 1 if "down" in columns else -1]
+        )
+    wanted[:3] = [Column(0, unit="m")] * 3
+
+
+def _fill_sigmas(source: str, values: Floats, wanted: list[Column | None]) -> None:
+    """An axis without a column gets the largest sigma of the others."""
+    for first in (6, 9):
+        given = [at for at in range(first, first + 3) if wanted[at]]
+        for at in sorted({*range(first, first + 3)} - set(given)) if given else ():
+            name = (*POSITION_SIGMA, *VELOCITY_SIGMA)[at - 6]
+            log.warning(f"{source} has no column for {name}, so the largest of the other axes is used")
+            values[:, at], wanted[at] = values[:, given].max(axis=1), wanted[given[0]]
+
+
+def parse_state_table(
+    text: Text, source: str, options: TableOptions, keep_burns: bool = False, near_ns: int | None = None
+) -> StateTable:
+    """`keep_burns` keeps both rows where an instant has one position and two velocities.
+
+    `near_ns` is a time near the table's own, by which to correct week rollovers.
+    """
+    table = scan_table(text, source, options.decimal)
+    columns = find_columns(table, options)
+    wanted, skipped = _wanted(columns), Counter[str]()
+    times_ns, values = _read_rows(table, columns, wanted, options, skipped, near_ns)
+    _fill_sigmas(source, values, wanted)
+    if "x_m" not in columns:
+        _from_geodetic(source, columns, values, wanted, options)
+        options = options.replace(position_unit="m", frame="ITRF")
     times_ns, values = _without_repeats(times_ns, values, source, skipped, keep_burns)
 
     forced = [options.position_unit, options.velocity_unit and options.velocity_unit.removesuffix("/s")]
@@ -98,7 +154,9 @@ def _read_rows(
     wanted: list[Column | None],
     options: TableOptions,
     skipped: Counter[str],
+    near_ns: int | None,
 ) -> tuple[Times, Floats]:
+    used = [column.at for column in columns.values()]
     valid = _validity(table, columns["valid"], options) if "valid" in columns else None
     kept, count = bytearray(len(table.rows)), 0
     values = np.full((len(table.rows), len(wanted)), np.nan)
@@ -106,6 +164,11 @@ def _read_rows(
     cells = [column.at for column in wanted if column]
     with Place(table.source) as place:
         for index, (place.line, row) in enumerate(zip(table.lines, table.rows, strict=True)):
+            if SPREADSHEET_ERROR.search(",".join(row)) and any(
+                SPREADSHEET_ERROR.fullmatch(row[at]) for at in used
+            ):
+                skipped["bad_cell"] += 1
+                continue
             if valid is None or row[columns["valid"].at] in valid:
                 numbers = [math.nan if is_blank(row[at]) else table.number(row[at]) for at in cells]
                 if any(numbers[:3]) and not math.isnan(sum(numbers[:3])):
@@ -119,6 +182,8 @@ def _read_rows(
             "list the good values with --set table.valid_values=[...]"
         )
     rows = Reread(lambda: compress(table.rows, kept), count)
+    if near_ns and options.week_rollovers is None:
+        options = options.replace(week_rollovers=0)
     clock, times = clock_for(table, rows, columns, options), array("q")
     with Place(table.source) as place:
         for place.line, row in zip(compress(table.lines, kept), rows, strict=True):
@@ -129,7 +194,9 @@ def _read_rows(
     values[np.isnan(values[:, 3:6]).any(axis=1), 3:6] = np.nan
     if not ((values[:, 3:6] > 0) | (values[:, 3:6] < 0)).any():
         values[:, 3:6] = np.nan
-    return np.array(times, dtype=np.int64), values
+    in_utc = is_utc(table, rows, columns, options)
+    times_ns = eras.corrected(np.array(times, dtype=np.int64), near_ns, in_utc, table.source)
+    return times_ns, values
 
 
 def _validity(table: Table, column: Column, options: TableOptions) -> set[str]:
@@ -149,7 +216,12 @@ def _validity(table: Table, column: Column, options: TableOptions) -> set[str]:
     else:
         good = codes - {"0"}
     for cell, key in sorted(keys.items()):
-        in_words = _VALID.fullmatch(key) or _INVALID.fullmatch(key) or is_blank(cell)
+        in_words = (
+            _VALID.fullmatch(key)
+            or _INVALID.fullmatch(key)
+            or is_blank(cell)
+            or SPREADSHEET_ERROR.fullmatch(cell)
+        )
         if unclear if key in codes else not in_words:
             raise InputError(
                 f"{table.source}: it is not certain whether {cell[:40]!r} in the column {column.name!r} "
@@ -185,11 +257,15 @@ def _without_repeats(
 def _stated_frame(table: Table, column: Column) -> Frame:
     name = column.frame
     for line in table.title:
-        if match := re.match(r"(?:ref(?:erence)?[ _])?frame\s*[:=]\s*(\w[\w-]*)", line, re.IGNORECASE):
+        if (match := re.match(r"(?:ref(?:erence)?[ _])?frame\s*[:=]\s*(\w[\w-]*)", line, re.IGNORECASE)) or (
+            match := re.search(r":\s+(\w+) (?:ECF |ECI )?Position", line)
+        ):
             name = name or match[1]
-    if name.lower() == "eci":
+    if name.lower() in ("eci", "inertial"):
         raise InputError(
             f"{table.source}: ECI names several frames; choose with --set table.frame=GCRF (or TEME)"
         )
-    with Place(table.source):
+    try:
         return reference.frame_named(name or "ITRF")
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}, or say which it is with --set table.frame=GCRF") from None

@@ -21,6 +21,7 @@ _COUNTS: dict[TimeFormat, tuple[int, int, TimeSystem | None]] = {
     "unix": (SECOND, 3657 * DAY, "UTC"),
     "mjd": (DAY, EPOCH_MJD * DAY, None),
     "jd": (DAY, (2_400_000 + EPOCH_MJD) * DAY + DAY // 2, None),
+    "gmat_mjd": (DAY, (EPOCH_MJD - 30_000) * DAY + DAY // 2, None),
     "excel": (DAY, 29_226 * DAY, None),
 }
 """A count's unit, its value at 1980-01-06, and its usual time scale."""
@@ -45,6 +46,14 @@ def clock_for(
     if count := time or columns.get("seconds"):
         return _count_clock(table, count, columns.get("seconds") if time else None, options, rows)
     raise InputError(f"{table.source} has no complete time; name it with --set table.columns.time_gps=NAME")
+
+
+def is_utc(
+    table: Table, rows: Sequence[list[str]], columns: dict[str, Column], options: TableOptions
+) -> bool:
+    """Whether its times are read as UTC."""
+    as_utc = clock_for(table, rows, columns, options.replace(time_scale="UTC"))
+    return as_utc(rows[0]) == clock_for(table, rows, columns, options)(rows[0])
 
 
 def _joined(parts: list[str]) -> str:
@@ -110,6 +119,11 @@ def _count_clock(
     table: Table, count: Column, seconds: Column | None, options: TableOptions, rows: Sequence[list[str]]
 ) -> Clock:
     kind = options.time_format or _count_kind(count)
+    if kind is None and {"tow", "sow", "itow", "week"} & set(words(count.name)):
+        raise InputError(
+            f"{table.source}: {count.name!r} is a time of the week; name the week with "
+            "--set table.columns.week=NAME"
+        )
     if kind is None:
         raise InputError(
             f"{table.source}: the time {rows[0][count.at][:40]!r} is not a date; write it like "
@@ -136,6 +150,8 @@ def _count_clock(
 
 def _count_kind(column: Column) -> TimeFormat | None:
     name = "".join(words(column.name))
+    if column.name.endswith("ModJulian") and "." in column.name:  # GMAT counts from 5 January 1941
+        return "gmat_mjd"
     if re.search("mjd|modifiedjulian", name):
         return "mjd"
     if re.search("jd|julian", name):

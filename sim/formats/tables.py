@@ -25,7 +25,16 @@ _VALUE = re.compile(r"[+-]?[.,]?\d|[A-Za-z]{3,9}\.?,? \d\d?,? \d{4}")
 _BLANK = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf"}
 _UNIT = re.compile(r"[\[(]?([kcdm]?m(/s(ec)?|ps)?|s|sec|ms|min|h|-|utc|gpst?|tai|tt)[\])]?|", re.IGNORECASE)
 _SUMMARY = re.compile(r"(totals?|sum|mean|average):?", re.IGNORECASE)
-_WORD = re.compile(r"[^\s(\[]+(?:\s?[(\[][^\s)\]]*[)\]])?|\S+")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_WORD = re.compile(
+    rf'"[^"]*"|(?:\d\d? +{_MONTH}|{_MONTH} +\d\d?,?) +\d{{4}}(?!\S)'  # quoted, or a date with spaces
+    r"|\d\d?:\d\d\S*(?: [AP]M(?!\S))?(?: (?:UTC|GMT|GPST?|TAI|TT)(?!\S))?"
+    r"|[^\s(\[]+(?:\s?[(\[][^\s)\]]*[)\]])?|\S+",
+    re.IGNORECASE,
+)
+SPREADSHEET_ERROR = re.compile(
+    r"#(?:DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|WERT!|ZAHL!|#{2,}(?=[,;\t]|$))|Err:\d{3}"
+)
 _DECIMAL = {mark: re.compile(rf"[+-]?\d*[{mark}]\d+(e\S+|\s?[a-z]+)?", re.IGNORECASE) for mark in ".,"}
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
@@ -100,6 +109,9 @@ def scan_table(text: Text, source: str, decimal: str | None = None) -> Table:
     for at, (_, line) in enumerate(bare, 1):
         if at > header_at and line.strip() == "end_of_header":
             header, header_at, data_at, first = [], at, at, at
+    if delimiter == " " and header and first < len(bare) and len(header) > len(head_rows[first]):
+        spaced = re.split(r"\s{2,}", bare[header_at][1].strip())  # names of several words, as STK writes
+        header = spaced if 0 <= len(head_rows[first]) - len(spaced) <= 1 else header
     repeats = head_rows[:data_at]
     first_width = max(len(header), len(head_rows[min(first, len(bare) - 1)]))
 
@@ -109,8 +121,8 @@ def scan_table(text: Text, source: str, decimal: str | None = None) -> Table:
         for at, row in _split(data, delimiter, source):
             if row in repeats or not any(map(_VALUE.match, row)) or _SUMMARY.fullmatch(row[0]):
                 continue
-            if delimiter == " " and header and len(row) == len(header) + 1 and ":" in row[1]:
-                row, width = [f"{row[0]} {row[1]}", *row[2:]], len(header)
+            if delimiter == " " and header and len(row) > len(header):
+                row, width = _with_times_joined(row, len(header)), len(header)
             if any(row[len(header) or width :]):
                 raise InputError(
                     f"{source}, line {at} has {len(row)} cells where {len(header) or width} are expected; "
@@ -136,12 +148,24 @@ def scan_table(text: Text, source: str, decimal: str | None = None) -> Table:
     return Table(source, [line for _, line in bare[:header_at]], header, rows, numbers, mark)
 
 
+def _with_times_joined(row: list[str], width: int) -> list[str]:
+    """Where one name stands over a date and a time of day."""
+    row = list(row)
+    for at in range(len(row) - 1, 0, -1):
+        if len(row) > width and re.match(r"\d\d?:\d\d", row[at]):
+            row[at - 1 : at + 1] = [f"{row[at - 1]} {row[at]}"]
+    return row
+
+
 def _filled_lines(text: Text) -> Iterator[tuple[int, str]]:
     return (line for line in enumerate(lines(text), 1) if line[1].strip(' \t,;|"'))
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//"))
+    text = line.lstrip()
+    return text.startswith(("#", "%", "//")) and not (
+        SPREADSHEET_ERROR.match(text) and re.search(r"\d\.\d", text)
+    )
 
 
 def _count_values(row: list[str]) -> int:
@@ -198,7 +222,7 @@ def _header(rows: list[list[str]]) -> tuple[list[str], int, int]:
     named = [
         at for at, row in enumerate(rows) if sum(map(bool, row)) > 1 and _count_values(row) * 3 < len(row)
     ]
-    named = [at for at in named if not _VALUE.match(rows[at][0])]
+    named = [at for at in named if not _VALUE.match(rows[at][0]) and "".join(rows[at]).strip("-=")]
     if not named:
         return [], len(rows), len(rows)
     last = named[-1]

@@ -34,7 +34,7 @@ def check_target(folder: Path, path: Path) -> None:
         raise InputError(f"--to {path} is a device or a pipe: name a file")
 
 
-def export(folder: Path, form: str, path: Path, stream: str | None = None) -> int:
+def export(folder: Path, form: str, path: Path, stream: str | None = None, **labels: str) -> int:
     """Write one stream of a run. By default that is the solution; for a receiver's format the fixes; and for
     an RF simulator the truth, if there is one.
     """
@@ -52,5 +52,5 @@ def export(folder: Path, form: str, path: Path, stream: str | None = None) -> in
                 structlog.get_logger().warning(
                     f"{folder} has no truth, so this is the solution, with its jumps"
                 )
-            return write(path, form, chain([first], found))
+            return write(path, form, chain([first], found), **labels)
     raise InputError(f"{folder} has no {stream or own[-1]} messages to export")

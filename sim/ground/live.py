@@ -9,7 +9,6 @@ from typing import Any, Self
 from protocols.errors import InputError, ProcessError
 from protocols.links import Security
 from protocols.messages import MAX_SPEED, MIN_SPEED, Ack, Control, Status
-from sim.folders import SUMMARY
 from sim.ground.operator import FIRST_ANSWER_S, Operator, logger_address
 from sim.scenario.file import parse_value
 from sim.scenario.injection import KINDS, checked
@@ -62,12 +61,13 @@ class LiveRun:
     """
 
     def __init__(self, run: Path | str, *, keys: Path | str | None = None, wait_s: float = START_S) -> None:
+        self._run = str(run)
         deadline_s, address = time.monotonic() + wait_s, ""
         while not address:
             try:
                 address = logger_address(str(run))
             except InputError:
-                if time.monotonic() > deadline_s or (Path(run) / SUMMARY).exists():
+                if time.monotonic() > deadline_s:
                     raise
                 time.sleep(0.05)
         self._operator = Operator(address, Security(Path(keys) if keys else None))
@@ -89,6 +89,7 @@ class LiveRun:
         raise ProcessError(f"no answer through {self._operator.address}: is the bench still running?")
 
     def send(self, control: Control) -> Ack:
+        logger_address(self._run)  # which says at once if the run has ended
         ack = self._operator.control(control)
         if not ack.accepted:
             raise InputError(f"cannot {control.action.replace('speed', 'set the speed')}: {ack.reason}")

@@ -12,7 +12,7 @@ import structlog
 from protocols import codec, links
 from protocols.errors import InputError
 from protocols.gpstime import LATEST_NS, ns
-from protocols.messages import Bye, Control, Event, Health, Hello, Message, Solution, Status, Truth
+from protocols.messages import Ack, Bye, Control, Event, Health, Hello, Message, Solution, Status, Truth
 from protocols.outbox import UNNUMBERED
 from sim.faults import LinkFaults, Timeline
 from sim.ground.recording import RecordingWriter
@@ -30,6 +30,7 @@ class Logger:
     def __init__(self, writer: RecordingWriter, scenario: Scenario | None, speed: float = 0.0) -> None:
         self.writer, self.speed = writer, speed
         self.paused, self._port = False, ""
+        self._answer: Ack | None = None
         self.feed: Callable[[Message, bytes], None] | None = None
         self.recorded: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()
@@ -131,6 +132,9 @@ class Logger:
             self._misses += message.misses  # type: ignore[attr-defined]
         elif kind == "control" and role == "gps":
             self._follow(cast(Control, message), now_ns)
+            self.writer.flush()  # before it is acknowledged, and perhaps kills this process
+        elif kind == "ack" and role == "gps":
+            self._answer = cast(Ack, message)
 
     def _follow(self, control: Control, now_ns: int) -> None:
         if control.action == "speed":
@@ -162,6 +166,7 @@ class Logger:
             paused=self.paused,
             speed=self.speed,
             port=self._port,
+            answer=self._answer,
         )
         if self._solutions:
             last = self._solutions[-1]

@@ -76,6 +76,8 @@ class Operator:
         moved_s, time_ns = time.monotonic(), 0
         while time.monotonic() - moved_s < ANSWER_S:
             message = self._next(1.0)
+            if isinstance(message, Status) and message.answer and message.answer.id == control.id:
+                return message.answer
             if isinstance(message, Ack) and message.id == control.id:
                 return message
             if message is None:

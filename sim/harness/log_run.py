@@ -21,21 +21,21 @@ from protocols.messages import Fix, Message, Ranges, ReceiverState
 from protocols.settings import MAX_DURATION_S
 from sim.analysis.noise import estimate_noise
 from sim.ephemeris import Ephemeris, Segment
+from sim.formats.elements import upload_of
 from sim.formats.logs import pack_log
-from sim.formats.orbits import read_orbit
 from sim.formats.sequences import Packed
-from sim.formats.tle import MeanElements
 from sim.harness.in_process import Flightplan, Source, simulate
+from sim.harness.log_references import check_times, read_references
 from sim.receiver.bench import cycle_times, with_span
 from sim.receiver.emulator import scheduled_commands
 from sim.receiver.schedule import windows
 from sim.scenario import Scenario
 from sim.scenario.file import changed
 from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
-from sim.scenario.table import TableOptions
 
-# A fresh TLE is good to a kilometre or two along the track, which is a quarter of a second.
-TIME_OFFSET_LIMIT_S = 2.0
+SPARSE_S = 60.0
+"""Fixes that are usually further apart are filtered at the slowest rate, and from a TLE if there is one."""
+SPARSE_RATE_HZ = 0.1
 STRAY_NS = 30 * DAY
 """A time this far from all the others is a wrong tag, and not the end of a gap."""
 RANGE_SIGMA_M = 1.0
@@ -99,37 +99,6 @@ def plan_playback(scenario: Scenario, messages: Sequence[Any], truth: Ephemeris 
     return Flightplan(scenario, cycles, truth, partial(_playback, scenario, [Packed.of(messages)]))
 
 
-def time_offset_s(fixes: Sequence[Fix], elements: MeanElements) -> float:
-    """How far the log's time tags are ahead of the times at which a TLE passes the same places."""
-    sample = fixes[:: max(len(fixes) // 500, 1)]
-    times_ns = np.array([fix.time_ns for fix in sample])
-    positions = np.array([fix.position_m for fix in sample])
-    offset_s = 0.0
-    for _ in range(4):
-        states = elements.states(times_ns - ns(offset_s))
-        behind_m2ps = ((states[:, :3] - positions) * states[:, 3:]).sum(axis=1)
-        offset_s += float(np.median(behind_m2ps / (states[:, 3:] ** 2).sum(axis=1)))
-    return offset_s
-
-
-def _check_times(fixes: Sequence[Fix], elements: MeanElements, about: dict[str, Any]) -> None:
-    about["log"]["time_offset_from_tle_s"] = offset_s = round(time_offset_s(fixes, elements), 2)
-    if abs(offset_s) > TIME_OFFSET_LIMIT_S:
-        leap_s = gpstime.leap_seconds(fixes[0].time_ns)
-        age_d = abs(fixes[0].time_ns - elements.epoch_ns) / DAY
-        remedy = (
-            f"check the log's time scale, and that the TLE, {age_d:.1f} days from it, is this satellite's"
-        )
-        if abs(abs(offset_s) - leap_s) < TIME_OFFSET_LIMIT_S:
-            scale = "GPS" if offset_s > 0 else "UTC"
-            remedy = (
-                f"that is GPS - UTC, so it probably holds {scale} time: add --set table.time_scale={scale}"
-            )
-        about["warnings"].append(
-            f"the log's time column disagrees with the TLE by {abs(offset_s):.0f} s; {remedy}"
-        )
-
-
 def _given_keys(receiver: ReceiverSettings) -> set[str]:
     """The keys that the user set. What a preset fills in is a guess, which the log itself can better."""
     preset = ReceiverSettings(preset=receiver.preset)
@@ -156,7 +125,7 @@ def _noise_of(
         return {}
     if "position_sigma_m" in wanted and not fixes[0].position_sigma_m:
         about["warnings"].append(
-            "the log is too short or sparse to show its noise, so 10 m and 0.5 m/s are assumed: "
+            "the log is too short to show its noise, so 10 m and 0.5 m/s are assumed: "
             "set receiver.position_sigma_m and receiver.velocity_sigma_mps"
         )
     return ASSUMED_NOISE
@@ -176,7 +145,11 @@ def _describe_receiver(scenario: Scenario, measurements: Packed[Any], about: dic
         found |= {"output": "pseudoranges", "range_sigma_m": sigma_m, **RANGE_ERRORS}
     else:
         found |= {"output": "fixes", **_noise_of(scenario, measurements, given, about)}
-    return changed(scenario, {f"receiver.{key}": value for key, value in found.items() if key not in given})
+    changes = {f"receiver.{key}": value for key, value in found.items() if key not in given}
+    tag_sigma_s = changes.pop("receiver.time_tag_sigma", None)
+    of_filter = {"time_tag_sigma": tag_sigma_s, "rate_hz": SPARSE_RATE_HZ * (step_s > SPARSE_S)}
+    unset = of_filter.keys() - scenario.filter.model_fields_set
+    return changed(scenario, changes | {f"filter.{key}": of_filter[key] for key in unset if of_filter[key]})
 
 
 def _masked(plan: Flightplan, measurements: Packed[Any]) -> list[Packed[Any]]:
@@ -242,14 +215,17 @@ def plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
 def _plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
     settings = scenario.log
     assert settings is not None
+    warnings: list[str] = []
+    references = read_references(scenario, warnings)
+    truth = references.truth
     form, measurements, skipped = pack_log(
-        settings.file, settings.ephemeris, scenario.table, scenario.orbit.start
+        settings.file, settings.ephemeris, scenario.table, scenario.orbit.start, references.era_ns
     )
     measurements = _without_strays(measurements, skipped)
     fixes = measurements if isinstance(measurements[0], Fix) else ()
     about: dict[str, Any] = {
         "log": {"format": form, "measurements": len(measurements), "skipped": skipped},
-        "warnings": [],
+        "warnings": warnings,
     }
     if fixes and all(math.hypot(*fix.position_m) < LOWEST_RADIUS_M for fix in fixes):
         raise InputError(
@@ -257,33 +233,21 @@ def _plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
             f"but {math.hypot(*fixes[0].position_m) / 1e3:,.0f} km from the "
             "Earth's centre. navsim filters orbits, so a receiver on the ground needs a GPS signal simulator"
         )
-    truth, near_ns = None, measurements[0].time_ns
-    for path in filter(None, (settings.truth, settings.tle)):
-        # Options that map the log's own columns say nothing of this file's.
-        table = TableOptions(time_scale=settings.truth_time_scale)
-        orbit = read_orbit(path, scenario.orbit.satellite, table=table, near_ns=near_ns)
-        if isinstance(orbit, MeanElements):
-            if path == settings.truth:
-                about["warnings"].append(
-                    f"{path} is a TLE, too coarse to score against: it only checks the times"
-                )
-            if fixes:
-                _check_times(fixes, orbit, about)
-        elif path == settings.tle:
-            raise InputError(f"{path} is not a TLE or OMM: give it with --truth")
-        elif not orbit.covers(measurements.times_ns).any():
-            raise InputError(
-                f"{path} runs from {gpstime.iso(orbit.start_ns)} to {gpstime.iso(orbit.end_ns)} GPS, "
-                "but the log "
-                f"starts at {gpstime.iso(near_ns)}: give a truth for the log's own dates"
-            )
-        else:
-            truth = orbit
+    if truth and not truth.covers(measurements.times_ns).any():
+        raise InputError(
+            f"{settings.truth} runs from {gpstime.iso(truth.start_ns)} to {gpstime.iso(truth.end_ns)} GPS, "
+            f"but the log starts at {gpstime.iso(measurements[0].time_ns)}: give a truth for the log's dates"
+        )
+    agrees = bool(fixes and references.sets) and check_times(fixes, references.sets, about)
     warn_past_tables(measurements[-1].time_ns)
     announce_compiling()
     plan = plan_playback(_describe_receiver(scenario, measurements, about), measurements, truth)
-    if scenario.schedule != ScheduleSettings():
-        plan = replace(plan, source=partial(_playback, plan.scenario, _masked(plan, measurements)))
+    logs = _masked(plan, measurements) if scenario.schedule != ScheduleSettings() else [measurements]
+    if agrees and plan.scenario.receiver.rate_hz < 1 / SPARSE_S and not scenario.own_filter:
+        first_ns = int(measurements.since(plan.cycles[0] - plan.cycles.step + 1).times_ns[0])
+        logs.insert(0, Packed.of([upload_of(references.sets, first_ns, str(settings.tle or settings.truth))]))
+        about["log"]["started_from_tle"] = True
+    plan = replace(plan, source=partial(_playback, plan.scenario, logs))
     if not about["warnings"]:
         del about["warnings"]
     return plan, about

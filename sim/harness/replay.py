@@ -60,10 +60,10 @@ def _thinned(folder: Path) -> InputError:
     return InputError(f"{folder} was thinned, so its inputs are gone: {remedy}")
 
 
-def recorded_scenario(folder: Path) -> Scenario:
+def recorded_scenario(folder: Path, thinned_too: bool = False) -> Scenario:
     """The recorded scenario, read without loading the run."""
     for entry in recording.read(folder):
-        if not entry.role and entry.kind == "thinned":
+        if not entry.role and entry.kind == "thinned" and not thinned_too:
             raise _thinned(folder)
         if not entry.role and entry.kind == "scenario":
             text = str(json.loads(entry.frame).get("toml"))

@@ -90,6 +90,12 @@ def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
 
         check_tools()
     orbit, start_ns, end_ns = truth or true_orbit(scenario)
+    if any(command.tle for command in scenario.commands):
+        from sim.formats.elements import upload_of
+        from sim.formats.orbits import read_history
+
+        for file, at_s in ((one.tle, one.at) for one in scenario.commands if one.tle):
+            upload_of(read_history(file, scenario.orbit.satellite), start_ns + gpstime.ns(at_s), str(file))
     if scenario.receiver.almanac:
         Receiver(scenario.receiver, orbit, start_ns, 0)
     for one in passes(scenario.schedule, start_ns, end_ns):

@@ -30,11 +30,13 @@ def set_clock(control: Control, clock: RunClock, scenario: Scenario, time_ns: in
 
 def inject(control: Control, bench: Bench, cycle_ns: int, is_launched: bool) -> Scenario:
     """Spell out when the control's fault begins, by default at the next cycle, and add it to the scenario."""
-    next_s = format_duration((cycle_ns - bench.start_ns) / SECOND)
+    next_s, last_s = (
+        format_duration((one - bench.start_ns) / SECOND) for one in (cycle_ns, bench.cycles[-1])
+    )
     control.fault = checked({"at": next_s} | control.fault)
     if not cycle_ns <= bench.start_ns + ns(parse_duration(control.fault["at"])) <= bench.cycles[-1]:
         raise InputError(
-            f"at = {control.fault['at']} is not in the rest of the run, which has reached {next_s}: "
+            f"at = {control.fault['at']} is not among the cycles left, from {next_s} to {last_s}: "
             "count it from the run's start, or leave it out"
         )
     if "process" in control.fault and not is_launched:

@@ -13,6 +13,8 @@ from protocols.messages import Command, Fix, Message, Power, Ranges, ReceiverSta
 from protocols.unchecked import unchecked
 from sim.ephemeris import Ephemeris
 from sim.faults import ContentFaults, LinkFaults, Timeline
+from sim.formats.elements import upload_of
+from sim.formats.orbits import read_history
 from sim.receiver.bench import Bench
 from sim.receiver.firmware.base import Hint, Restart, Sleep
 from sim.receiver.receiver import Receiver
@@ -58,13 +60,15 @@ def scheduled_commands(scenario: Scenario, start_ns: int) -> list[tuple[int, Com
     commands: list[tuple[int, Command]] = []
     for entry in scenario.commands:
         time_ns = start_ns + ns(entry.at)
-        commands.append(
-            (time_ns, Command(time_ns=time_ns, id=len(commands), **entry.model_dump(exclude={"at"})))
-        )
+        if entry.tle:
+            command = upload_of(read_history(entry.tle, scenario.orbit.satellite), time_ns, str(entry.tle))
+        else:
+            command = Command(time_ns=time_ns, **entry.model_dump(exclude={"at", "tle"}))
+        commands.append((time_ns, command.model_copy(update={"id": len(commands)})))
     for burn in scenario.burns:
         if burn.announced:
             command = Command(
-                time_ns=start_ns + ns(burn.at),
+                time_ns=burn.span_ns(start_ns)[0],
                 id=len(commands),
                 action="announce_burn",
                 delta_v_mps=burn.delta_v_mps,
@@ -107,6 +111,8 @@ class Emulator:
         self._switches: Timeline[Power | Sleep | Restart | Hint | None] = Timeline()
         self._supply, self._asleep_until_ns = (False, False), 0
         """Whether it has power and an aid; and until when a command keeps it from using them."""
+        self._unpowered_ns = 0
+        """When it last lost its supply, and with that any timer."""
         self._stalls, kills = (_spans(scenario, start_ns, kind) for kind in ("stall", "kill"))
         self._down_until_ns = max([0, *(end for begin, end in kills if begin <= self.time_ns + 1)])
         self._windows = deque(window for window in bench.windows if window[1] > self.time_ns)
@@ -203,7 +209,8 @@ class Emulator:
             aided = self._scenario.schedule.aided and not (serial and serial.model)
             self._supply = self._scheduled, aided and self._measured >= FIXES_FOR_AIDING
         on, aided = self._supply
-        self._asleep_until_ns *= on
+        if not on:
+            self._asleep_until_ns, self._unpowered_ns = 0, time_ns
         self.receiver.set_power(time_ns, on and time_ns >= self._asleep_until_ns, aided)
 
     def _apply_action(self, time_ns: int, action: Sleep | Restart | Hint) -> None:
@@ -211,7 +218,7 @@ class Emulator:
             self.receiver.aid(time_ns)
         elif isinstance(action, Restart):
             self.receiver.restart(time_ns, action.start)
-        elif self._supply[0]:
+        elif self._supply[0] and time_ns - action.after_ns > self._unpowered_ns:
             if action is not _ALARM:
                 self._asleep_until_ns = time_ns + action.span_ns
             if action.span_ns:

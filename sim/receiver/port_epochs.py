@@ -67,8 +67,8 @@ class PortEpochs:
         return min(max(time_ns, self._truth.start_ns), self._truth.end_ns)
 
     def measured(self, fix: Fix, now_ns: int) -> Epoch:
-        before = self._latest.fix
-        self._is_frozen = bool(before and before.position_m == fix.position_m)
+        if (before := self._latest.fix) and before.time_ns != fix.time_ns:
+            self._is_frozen = before.position_m == fix.position_m
         self._last_ns, self._until_ns = fix.time_ns, fix.time_ns + self._period_ns
         self._lag_ns = now_ns - fix.time_ns
         time_ns = self._true_ns(fix.time_ns)

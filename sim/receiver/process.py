@@ -71,6 +71,7 @@ class EmulatorProcess:
         self._progress = shared_counters(state and state / "gps.progress", 16)
         self._progress[_RUN_ID] = self._progress[_RUN_ID] or uuid.uuid4().int >> 65
         self._resume_ns = self._progress[_CYCLE_NS] or None
+        self._now_ns = self._resume_ns or bench.start_ns
         self._outbox = Outbox(state and state / "gps.ledger")
         context = zmq.Context()
         socket = links.bind(context, options.address, options.security)
@@ -80,6 +81,9 @@ class EmulatorProcess:
         )
         if self._outlet:
             self._outlet.on_action = self._emulator.act
+            is_on = any(begin <= self._now_ns < end for begin, end in bench.windows)
+            if not (is_on or scenario.schedule.error_bound_m):  # or it would take commands, and lose them
+                self._outlet.divert([], self._now_ns, "off")
         text = to_toml(scenario)
         self._ground = Downlink(
             links.connect(context, options.ground, "gps", options.security),
@@ -91,7 +95,7 @@ class EmulatorProcess:
             port=self._outlet.port.address[-1000:] if self._outlet else "",
             scenario=text if len(text.encode()) < codec.MAX_MESSAGE_BYTES - 4000 else "",
         )
-        self._now_ns = self._listened_ns = self._greeted_ns = 0
+        self._listened_ns = self._greeted_ns = 0
         welcome = Welcome(
             time_ns=bench.cycles[0],
             run_id=str(self._progress[_RUN_ID]),
@@ -99,6 +103,7 @@ class EmulatorProcess:
             end_ns=bench.cycles[-1],
             clock_id=links.clock_id(),
             config=to_values(scenario.flight_config()),
+            own_filter=scenario.own_filter.named() if scenario.own_filter else {},
         )
         self._nav = NavLink(socket, welcome, False, self._lifetime, self._on_heard)
         faults = ProcessFaults(scenario.faults, bench.start_ns, bench.cycles)
@@ -274,11 +279,11 @@ class EmulatorProcess:
         """The simulated time at which something that arrives now takes effect."""
         clock = self._clock
         if not clock.real_time and not self._outlet:
-            return max(self._now_ns, self._bench.start_ns)
+            return self._now_ns
         reading_ns = clock.reading_ns()
         if not clock.real_time:  # the run may be far behind its clock
             reading_ns = min(reading_ns, self._now_ns + self._bench.cycles.step)
-        return max(reading_ns, self._now_ns, self._bench.start_ns)
+        return max(reading_ns, self._now_ns)
 
     def _advance(self, time_ns: int) -> None:
         self._now_ns = time_ns

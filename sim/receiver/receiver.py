@@ -71,7 +71,7 @@ class Receiver:
             self._change_ns = self._epoch_ns = NEVER_NS
         self._look_ahead()
 
-    def restart(self, time_ns: int, start: Literal["hot", "warm", "cold"]) -> None:
+    def restart(self, time_ns: int, start: Literal["hot", "warm", "cold", "never"]) -> None:
         """Search again, having forgotten enough for the start to be no better than that."""
         if self.state == "off":
             return
@@ -81,6 +81,9 @@ class Receiver:
         elif start == "warm" and self._lost_ns is not None:
             self._lost_ns = min(self._lost_ns, time_ns - ns(self._settings.hot_limit + 1))
         self.set_power(time_ns, True, False)
+        if start == "never":
+            self._change_ns, self._searching = NEVER_NS, None
+            self._look_ahead()
 
     def aid(self, time_ns: int) -> None:
         """Give it an orbit and a time. A search under way ends as soon as one begun now would."""

@@ -117,7 +117,11 @@ class SerialOutlet:
             if isinstance(message, Power):
                 message.time_ns = time_ns
         for action in self.port.take_actions():
-            if isinstance(action, Note):
+            if isinstance(action, Note) and action.about_power:
+                messages.append(
+                    Event(time_ns=time_ns, name="power_save", severity="warning", text=action.text)
+                )
+            elif isinstance(action, Note):
                 notes.append(("info", action.text))
             elif isinstance(action, Hint):
                 notes += self._take_hint(action, time_ns)

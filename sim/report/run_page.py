@@ -11,7 +11,7 @@ from sim.report import page, run_plots, verdict
 from sim.report.digest import SEVERITIES, TRACK_S, Digest
 from sim.report.page import Html, Page, Tone, join, note
 from sim.scenario.file import to_toml
-from sim.words import MICROSECONDS, SIGMA, amount, count, number, percent, span
+from sim.words import MICROSECONDS, SIGMA, amount, count, number, percent, prediction_rows, span
 
 LISTED_KINDS = 30
 OFF_SCALE = "The largest errors are off the scale of this plot; the one above shows them."
@@ -235,6 +235,9 @@ def run_page(run: Digest) -> Page:
         "Energy": _energy(run),
         "Timing": _timing(run),
         "Ground track": _track(run),
+        "Prediction": page.table(["", ""], prediction_rows(found), "ll")
+        if (found := run.summary.get("prediction"))
+        else Html(),
         "Outages": _outages(run),
         "Scenario": settings,
     }

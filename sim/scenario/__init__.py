@@ -127,6 +127,10 @@ class Scenario(Settings):
                 "service.target times the flight library, which takes fixes only: remove it, or remove "
                 "[[stations]], [navigation] and receiver.output"
             )
+        if self.orbit.satellite and not (
+            self.orbit.file or self.log or any(one.tle for one in self.commands)
+        ):
+            raise InputError("orbit.satellite picks one out of a file: add orbit.file, or remove it")
         if self.own_filter and self.schedule.error_bound_m:
             raise InputError(
                 "the closed loop of schedule.error_bound_m forecasts with navsim's filter, so it cannot fly "

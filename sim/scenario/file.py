@@ -129,7 +129,7 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     if (
         value is None
         and named not in keys(Scenario)
-        and not re.match(r"table\.columns\.|\w+\.options\.", named)
+        and not re.match(r"(log\.truth_)?table\.columns\.|\w+\.options\.", named)
     ):
         raise InputError(f"--set {key}=: {unknown_key(Scenario, named)}")
     try:
@@ -197,6 +197,15 @@ def load_scenario(name: str | Path = DEFAULT, overrides: Overrides = ()) -> Scen
     """Read a TOML file or a bundled scenario, with some keys changed."""
     path = locate(name)
     return build(read_toml(path, str(name)), overrides, str(name), path.parent)
+
+
+def load_for_log(name: str | Path, changes: Mapping[str, Any]) -> Scenario:
+    """Without its span and its undated burns, which are those of its simulated orbit and not of the log."""
+    burns = read_toml(locate(name), str(name)).get("burns")
+    dated = (
+        [one for one in burns if isinstance(one, dict) and "utc" in one] if isinstance(burns, list) else []
+    )
+    return load_scenario(name, {"orbit.start": None, "duration": None, "burns": dated or None, **changes})
 
 
 def to_values(settings: Settings) -> dict[str, Any]:

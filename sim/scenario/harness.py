@@ -8,6 +8,7 @@ from protocols.address import DEFAULT_BAUD, MAX_BAUD, MIN_BAUD, host_and_port
 from protocols.errors import InputError
 from protocols.gpstime import LATEST_NS, ns
 from protocols.settings import Duration, FilePath, Settings, Vector
+from sim.scenario.table import TableOptions
 
 LINK_FAULTS = ("delay", "jitter", "loss", "duplicate", "reorder", "corrupt")
 CONTENT_FAULTS = ("outlier", "bias", "frozen", "time_jump")
@@ -98,12 +99,16 @@ class ScheduledCommand(Settings):
     """Its uncertainty on each axis."""
     velocity_sigma_mps: Annotated[float, Field(ge=1e-9, le=1e5)] = 0.1
     """The same for velocity."""
+    tle: FilePath | None = None
+    """A TLE or OMM file, which gives the state and its sigmas."""
 
     @model_validator(mode="after")
     def _has_a_state(self) -> Self:
+        if self.tle and (self.action == "reset" or self.position_m):
+            raise InputError("tle is the state for upload_state, in place of position_m: remove one")
         state = (*(self.position_m or ()), *(self.velocity_mps or ()))
-        if self.action == "upload_state" and (len(state) < 6 or max(map(abs, state)) > 1e9):
-            raise InputError("upload_state needs position_m and velocity_mps, in m and m/s")
+        if self.action == "upload_state" and not self.tle and (len(state) < 6 or max(map(abs, state)) > 1e9):
+            raise InputError("upload_state needs position_m and velocity_mps, in m and m/s; or tle")
         return self
 
 
@@ -183,5 +188,7 @@ class LogSettings(Settings):
     """An orbit file to score against."""
     truth_time_scale: Literal["GPS", "UTC", "TAI", "TT"] | None = None
     """For a truth that is a table and does not say."""
+    truth_table: TableOptions | None = None
+    """As `[table]`, for a truth that is a table beside a log that is one too."""
     tle: FilePath | None = None
-    """A TLE or OMM to check the log's times against."""
+    """A TLE or OMM, or a history of them, to check the log's times against and to start a sparse log from."""

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from navsvc.settings import Degree, ForceSettings
 from protocols.errors import InputError
+from protocols.gpstime import ns
 from protocols.settings import Duration, FilePath, Instant, Settings, Vector
 from sim.scenario.receiver import Window, time_of_day_s
 
@@ -76,8 +77,8 @@ class OrbitSettings(Settings):
     """Its lines. SGP4 gives the state at the start, and the full force model flies on from there."""
     file: FilePath | None = None
     """SP3, OEM or a table of states, interpolated; or a TLE or OMM file."""
-    satellite: str | None = None
-    """Which one, in a file that holds several."""
+    satellite: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    """Which one, in a file that holds several. It also applies to a log's truth and TLE."""
     simulator: FilePath | None = None
     """A Python file with a subclass of `navsim.Simulator`, which gives orbit and attitude step by step."""
     options: dict[str, JsonValue] | None = None
@@ -99,8 +100,6 @@ class OrbitSettings(Settings):
             raise InputError("a state needs both position_m and velocity_mps")
         if self.sun_synchronous is False and self.inclination_deg is None:
             raise InputError("sun_synchronous = false needs inclination_deg")
-        if self.satellite and not self.file:
-            raise InputError("satellite picks one out of a file: add file, or remove it")
         if self.options and not self.simulator:
             raise InputError("options are for the class in simulator: add that, or remove them")
         return self
@@ -146,8 +145,10 @@ class TruthSettings(ForceSettings):
 class Burn(Settings):
     """A burn of constant acceleration."""
 
-    at: Duration
-    """When it starts, counted from the start of the run."""
+    at: Duration = 0.0
+    """When it starts, counted from `utc` if that is given, and else from the start of the run."""
+    utc: Instant | None = None
+    """When it starts, as a date and time."""
     delta_v_mps: Vector
     """Radial, along-track and cross-track."""
     duration: Annotated[Duration, Field(ge=0.01)] = 10.0
@@ -159,3 +160,13 @@ class Burn(Settings):
     """
     announced_error: Annotated[float, Field(ge=0, le=10)] = 0.05
     """The sigma that the flight service is told, as a share of the burn."""
+
+    @model_validator(mode="after")
+    def _has_a_time(self) -> Self:
+        if not self.model_fields_set & {"at", "utc"}:
+            raise InputError("a burn needs at or utc: add one")
+        return self
+
+    def span_ns(self, start_ns: int) -> tuple[int, int]:
+        begin_ns = (self.utc or start_ns) + ns(self.at)
+        return begin_ns, begin_ns + ns(self.duration)

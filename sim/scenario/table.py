@@ -4,9 +4,9 @@ from typing import Literal
 
 from protocols.settings import Settings
 
-TimeSystem = Literal["GPS", "UTC", "TAI", "TT", "TDB", "UT1", "BDT", "GLO"]
+TimeSystem = Literal["GPS", "UTC", "TAI", "TT", "TDB", "UT1", "BDT", "GLO", "A1"]
 Frame = Literal["ITRF", "GCRF", "EME2000", "TEME", "TOD", "MOD"]
-TimeFormat = Literal["gps_seconds", "gps_ns", "unix", "mjd", "jd", "excel"]
+TimeFormat = Literal["gps_seconds", "gps_ns", "unix", "mjd", "jd", "gmat_mjd", "excel"]
 
 
 class TableOptions(Settings):

@@ -22,11 +22,11 @@ from navsvc.estimation.kalman import advance, copy, trace
 from navsvc.estimation.measurements import fixed_state, fuse_fix
 from navsvc.estimation.model import MOST_CORRELATED, either
 from navsvc.estimation.records import MAX_BURNS, ORBIT, R, V
-from navsvc.estimation.recovery import begin_fixed
+from navsvc.estimation.shooting import begin_fixed
 from navsvc.jit import Record, inner, kernel
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
-from protocols.gpstime import DAY, HOUR, SECOND, Span, ns
+from protocols.gpstime import DAY, HOUR, SECOND, Span
 from protocols.messages import Fix
 from sim.receiver.bench import Truth
 from sim.receiver.emulator import scheduled_commands
@@ -218,8 +218,7 @@ class Analysis:
         self._burns = [
             (*span, (burn.announced_error * math.hypot(*burn.delta_v_mps)) ** 2 / burn.duration, [0.0] * 3)
             for burn in scenario.burns
-            if burn.announced
-            and (span := (self._start_ns + ns(burn.at), self._start_ns + ns(burn.at + burn.duration)))
+            if burn.announced and (span := burn.span_ns(self._start_ns))
         ]
 
     def _tracked_s(self, windows_s: Floats, odds: Odds, first: int) -> Floats:

@@ -67,6 +67,7 @@ def elements_to_state(orbit: OrbitSettings) -> Floats:
 
 def _start_state(orbit: OrbitSettings, source: MeanElements | None, start_ns: int) -> Floats:
     if source:
+        source.check_life(start_ns)
         state = itrf_to_gcrf(start_ns, source.states([start_ns])[0])
     elif orbit.position_m and orbit.velocity_mps:
         state = np.array([*orbit.position_m, *orbit.velocity_mps])

@@ -15,7 +15,7 @@ from navsvc.dynamics.vectors import load, norm, plus, store
 from navsvc.jit import Record, allocate, kernel
 from navsvc.settings import SpacecraftSettings
 from protocols.errors import InputError
-from protocols.gpstime import SECOND, iso, ns
+from protocols.gpstime import SECOND, iso
 from sim.ephemeris import Ephemeris, Segment
 from sim.scenario.orbit import Burn, TruthSettings
 from sim.truth.weather import Air, Arguments, over_model
@@ -90,7 +90,7 @@ def propagate(
         memory["cr_area_per_mass"] * settings.radiation_scale,
     )
     table = environment.table(start_ns, end_ns)
-    spans = [(start_ns + ns(burn.at), start_ns + ns(burn.at) + ns(burn.duration), burn) for burn in burns]
+    spans = [(*burn.span_ns(start_ns), burn) for burn in burns]
     areas = [(*change.span_ns(start_ns), change.scale) for change in settings.area_changes]
     edges = sorted(
         {start_ns, end_ns, *(edge for span in (*spans, *areas) for edge in span[:2] if edge < end_ns)}

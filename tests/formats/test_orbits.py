@@ -51,12 +51,17 @@ def test_an_sp3_without_velocities_gets_them_by_interpolation():
     assert_is_the_circle(read(samples.sp3(SECONDS, circle(SECONDS)[:, :3]))[0])
 
 
-@pytest.mark.parametrize(
-    ("system", "late_s"), [("UTC", 18), ("TAI", -19), ("TT", -51.184), ("BDT", 14), ("GLO", 18 - 10_800)]
-)
+@pytest.mark.parametrize(("system", "late_s"), [("UTC", 18), ("TAI", -19), ("TT", -51.184), ("BDT", 14)])
 def test_the_time_system_is_honoured(system, late_s):
     for text in (samples.sp3(SECONDS, system=system), samples.oem(SECONDS, TIME_SYSTEM=system)):
         assert read(text)[0].start_ns == START_NS + round(late_s * 1e9)
+
+
+def test_glonass_time_is_utc_in_sp3_and_three_hours_ahead_of_it_elsewhere():
+    orbit, warnings = read(samples.sp3(SECONDS, system="GLO"))
+    assert orbit.start_ns == START_NS + 18 * 10**9
+    assert "IGSMAIL-5399" in warnings
+    assert read(samples.oem(SECONDS, TIME_SYSTEM="GLO"))[0].start_ns == START_NS + (18 - 10_800) * 10**9
 
 
 def test_tdb_leads_tt_by_its_yearly_term():
@@ -187,7 +192,7 @@ REFUSALS = {
     "nest more than 32": "<oem>" + "<a>" * 99,
     "XML is damaged": samples.oem_xml(SECONDS)[:-20],
     "line 123: the record is cut short": samples.sp3(SECONDS)[:-30],
-    "not an orbit that navsim reads": "CCSDS_OPM_VERS = 2.0\n",
+    "a CCSDS OPM, which holds one state": "CCSDS_OPM_VERS = 2.0\n",
 }
 
 

@@ -21,12 +21,12 @@ OK = b"<OK\r\n[COM1]"
 class Bench:
     """A run with a receiver model, and a driver's end of its port."""
 
-    def __init__(self, rig, model, speed=10, opened=True, **settings):
+    def __init__(self, rig, model, speed=10, opened=True, flags=(), **settings):
         settings = sets(
             **{"serial__model": model, "receiver__preset": "ideal", "schedule": "", "budget": ""} | settings
         )
         self.process = rig.navsim(
-            "run", "--speed", speed, "--duration", "2h", "--out", "run", "--json", *settings
+            "run", "--speed", speed, "--duration", "2h", "--out", "run", "--json", *flags, *settings
         )
         self.folder = rig.folder / "run"
         self.live = rig.enter_context(navsim.LiveRun(self.folder))
@@ -140,6 +140,13 @@ def test_only_a_good_time_and_position_aid_the_start(rig):
     wait_for(lambda: any("was given" in one.text for one in bench.live.status().events))
     bench.live.step(7)
     wait_for(lambda: bench.live.status().receiver == "tracking", 10)
+
+
+def test_a_log_that_is_asked_for_before_the_first_cycle_is_sent(rig):
+    bench = Bench(rig, "oem7", flags=["--paused"])
+    bench.ask(b"log bestposb ontime 1\r\n", lambda data: OK in data)
+    bench.live.resume()
+    assert b"[COM1]" not in bench.ask(b"", novatel_logs)
 
 
 @pytest.mark.skipif(not GPSD, reason="gpsd is not installed")

@@ -91,7 +91,9 @@ def test_pausing_in_real_time_causes_no_miss_no_outage_and_no_latency(rig):
     assert (summary["timing"]["deadline_misses"], summary["fixes"]["rejected"]) == (0, 0)
     assert "outages" not in summary
     assert "speed" not in summary["timing"]
-    assert data.latency_us["value"].max() < 2.5e6
+    assert data.latency_us["interrupted"].sum() <= 2
+    assert len(data.latency_us) == summary["fixes"]["accepted"] - 1
+    assert 0.48e6 < summary["timing"]["latency_us"]["max"] < 2.9e6
     same = fly("cubesat", duration="1h", **PLAIN | {"schedule": None, "budget": None} | settings)
     assert summary["solution_sha256"] == same.solution_sha256
 
@@ -99,14 +101,25 @@ def test_pausing_in_real_time_causes_no_miss_no_outage_and_no_latency(rig):
 def test_a_paused_run_outlives_its_logger_and_a_telemetry_fault_can_be_injected(rig):
     run, live, folder = start(rig, "--paused", "--duration", "10min")
     live.inject("loss", link="telemetry", at="5min", duration="1min")
-    time.sleep(1)  # until the logger has written it
+    live.inject("kill", process="ground", at=20)
+    assert live.step(50) == live.status().start_ns + 50 * SECOND
     (logger,) = [one for one in psutil.Process(run.popen.pid).children() if "ground" in one.cmdline()]
     logger.kill()
     run.says("the logger has died")
     with navsim.LiveRun(folder) as again:
         assert again.status().paused
         again.resume()
-    assert run.summary()["messages"]["lost_by_topic"]["/nav/solution"] == 60
+    assert [one["action"] for one in run.summary()["controls"]] == [
+        "pause",
+        "inject",
+        "inject",
+        "step",
+        "resume",
+    ]
+    data = navsim.load_run(folder)
+    assert np.diff(data.solutions["time_ns"][-400:]).max() == 61 * SECOND
+    with pytest.raises(navsim.InputError, match="no run is in progress"):
+        live.pause()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A user's filter, as a Python class, in runs, replays, sweeps and plans."""
 
 import json
+import shlex
 from pathlib import Path
 
 import pytest
@@ -101,3 +102,16 @@ def test_the_example_is_swept_over_its_options_and_planned_for(tmp_path):
 def test_a_fault_in_the_class_is_named(tmp_path, old, new, settings, message):
     with pytest.raises(navsim.InputError, match=message):
         navsim.simulate(holding(tmp_path, HOLD.replace(old, new), **settings))
+
+
+def test_a_service_that_is_started_by_hand_flies_no_other_filter_than_the_scenarios(rig):
+    ground = rig.navsim("ground", "--bind", rig.ground, "--out", "run", "--json")
+    rig.navsim(
+        "gps", SCENARIO, "--bind", rig.gps, "--ground", rig.ground, "--duration", 200, "--set", "budget="
+    )
+    addresses = ["--gps", rig.gps, "--ground", rig.ground]
+    (refused := rig.navsvc(*addresses)).finish(status=2)
+    flags = shlex.split(refused.log.rpartition("give ")[2].replace("j2_", f"{EXAMPLE}/j2_"))
+    rig.navsvc(*addresses, *flags)
+    alone = navsim.load_scenario(SCENARIO, {"duration": 200})
+    assert ground.summary()["solution_sha256"] == navsim.simulate(alone).solution_sha256

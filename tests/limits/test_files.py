@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from protocols import text
 from protocols.errors import InputError
-from sim.formats import tle
+from sim.formats import elements
 from sim.formats.orbits import read_orbit
 
 READ_ALL = """
@@ -106,7 +106,7 @@ def test_what_a_reader_keeps_is_limited_too(tmp_path, monkeypatch):
     (tmp_path / "a").write_text("CCSDS_OEM_VERS = 2.0\n" + "".join(f"K{at} = 1\n" for at in range(2000)))
     with pytest.raises(InputError, match="line 1001: there are over 1000 different keywords"):
         read_orbit(tmp_path / "a")
-    monkeypatch.setattr(tle, "MAX_SETS", 2)
+    monkeypatch.setattr(elements, "MAX_SETS", 2)
     (tmp_path / "a").write_text(orbit_samples.TLE * 3)
     with pytest.raises(InputError, match="limit of 2 element sets"):
         read_orbit(tmp_path / "a")

@@ -158,7 +158,7 @@ def test_ubx_has_no_latency_field_so_a_late_velocity_is_brought_up_to_date():
         (b"FINESTEERING", b"UNKNOWN", "no_time"),
         (b"SOL_COMPUTED,SINGLE", b"V_H_LIMIT,SINGLE", "no_fix"),
         (b"SINGLE,", b"SINGLE,nan,", "malformed"),
-        (b"BESTXYZA", b"BESTPOSA", "other_message"),
+        (b"BESTXYZA", b"BESTUTMA", "other_message"),
     ],
 )
 def test_an_unusable_novatel_log_is_counted_by_reason(old, new, reason):
@@ -179,8 +179,10 @@ def test_ubx_without_pvt_joins_the_ecef_frames_and_keeps_ftow(second):
 def test_ubx_frames_of_different_epochs_are_never_joined():
     first, second = (without_pvt(encode_fix("ubx", orbit_fix(second))) for second in (0, 1))
     decoder = Decoder()
-    assert decoder.feed(first[:28] + second[28:]) + decoder.finish() == []
-    assert decoder.skipped == {"no_time": 1, "incomplete": 1}
+    (fix,) = decoder.feed(first[:28] + second[28:]) + decoder.finish()  # only the week is carried over
+    assert (fix.time_ns, fix.velocity_mps) == (orbit_fix(0).time_ns, None)
+    assert fix.position_m == pytest.approx(orbit_fix(0).position_m, abs=0.005)
+    assert +decoder.skipped == {"incomplete": 1}
 
 
 def test_a_stale_leap_count_in_pvt_does_not_shift_the_fix():

@@ -14,7 +14,7 @@ from receivers.receiver_bench import START_NS, orbit_fix, sentence
 
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
-from protocols.messages import Fix
+from protocols.messages import Fix, Power
 from protocols.receivers.epoch import Epoch, Satellite, SkyView
 from sim.receiver.emulator import Emulator
 from sim.receiver.firmware.base import Hint, Note, Restart, Sleep
@@ -363,6 +363,33 @@ def test_hints_sleep_and_resets_decide_the_time_to_a_fix():
         (601, "off"), (611, "acquiring"), (616, "tracking"), (651, "off"),
         (801, "acquiring"), (806, "tracking"),
     ]  # fmt: skip
+
+
+def test_a_stopped_receiver_stays_on_without_a_fix_and_a_power_cycle_cancels_a_reset():
+    made, emulator = flown(**STARTS)
+    for second, on in ((320, False), (330, True)):
+        emulator.switch(made.start_ns + second * SECOND, Power(time_ns=0, on=on))
+    actions = {150: Restart("never"), 200: Restart("hot"), 300: Sleep(1, 60 * SECOND)}
+    assert changes(emulator, made, actions) == [
+        (100, "tracking"), (151, "acquiring"), (206, "tracking"),
+        (321, "off"), (331, "acquiring"), (336, "tracking"),
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize("frame", [ubx("0611", b"\x08\x01"), valset(PM_OPERATEMODE=1)])
+def test_a_power_save_mode_brings_a_warning(frame):
+    assert [note.about_power for note in ublox(frame).actions] == [True]
+
+
+def test_a_repeated_fix_is_not_taken_for_a_frozen_one():
+    made, emulator = flown(receiver__preset="ideal")
+    epochs = PortEpochs(made.scenario.receiver, made.truth, made.start_ns, lambda t: t + SECOND // 2)
+    (fix,) = emulator.advance(made.start_ns)
+    list(epochs.due(made.start_ns, "tracking"))
+    for _ in range(2):
+        epochs.measured(fix, made.start_ns)
+    (between,) = epochs.due(made.start_ns + SECOND // 2, "tracking")
+    assert 3700 < math.dist(between.fix.position_m, fix.position_m) < 3900
 
 
 def test_a_model_is_refused_a_protocol_that_it_lacks_but_not_the_plain_ports_default():

@@ -34,9 +34,9 @@ class Sleep(NamedTuple):
 
 
 class Restart(NamedTuple):
-    """Search for the satellites again."""
+    """Search for the satellites again; or with "never", stop tracking them."""
 
-    start: Literal["hot", "warm", "cold"]
+    start: Literal["hot", "warm", "cold", "never"]
 
 
 class Hint(NamedTuple):
@@ -50,6 +50,8 @@ class Note(NamedTuple):
     """Where the emulation falls short of what the driver asked for."""
 
     text: str
+    about_power: bool = False
+    """The run's energy is then not what the driver would get."""
 
 
 Action = Sleep | Restart | Hint | Note
@@ -86,10 +88,10 @@ class Firmware(ABC):
                 heard.answers.append(answer)
         return heard
 
-    def _note(self, text: str) -> None:
+    def _note(self, text: str, about_power: bool = False) -> None:
         if text not in self._noted and len(self._noted) < MAX_NOTES:
             self._noted.add(text)
-            self.actions.append(Note(text))
+            self.actions.append(Note(text, about_power))
 
     def _within_range(self, encode: Callable[[Epoch], T], epoch: Epoch) -> T:
         """A fix that the protocol cannot hold goes out as no fix."""

@@ -141,6 +141,8 @@ class Ublox(Firmware):
                 return ubx.frame(_MON_VER, _VERSION)
             elif act := {_RST: self._reset, _PMREQ: self._power_down, _MGA_INI: self._take_hint}.get(kind):
                 act(payload)
+            elif kind[0] not in (1, 5) and kind != _MON_VER:  # which may be our own output, echoed
+                self._note(f"message {kind.hex('-')} is ignored, as the emulator does not know it")
         except (KeyError, ValueError, OverflowError, struct.error):
             return ubx.frame(_NAK, kind) if is_acknowledged else b""
         return b""
@@ -166,6 +168,10 @@ class Ublox(Firmware):
             if value and keys.is_unsent(key):
                 name = f"item {key:#010x}" if isinstance(key, int) else f"message {key[4:].hex('-')}"
                 self._note(f"the output of {name} was asked for, but the emulator has no such message")
+            elif keys.saves_power(key, value):
+                self._note("the emulator has no power save mode, so it draws full power: use RXM-PMREQ", True)
+            elif not keys.takes_effect(key):
+                self._note("settings other than rates, baud and protocols are stored, and change nothing")
 
     def _set(self, payload: bytes) -> None:
         version, mask, step = struct.unpack_from("3Bx", payload)
@@ -253,10 +259,13 @@ class Ublox(Firmware):
 
     def _reset(self, payload: bytes) -> None:
         cleared, mode = struct.unpack("<HBx", payload)
-        if mode in (8, 9):
-            self._note("CFG-RST cannot stop or start the emulator's tracking: use RXM-PMREQ")
+        if mode == 8:
+            self._note(
+                "a receiver that CFG-RST has stopped is charged its full power: RXM-PMREQ saves it", True
+            )
+            self.actions.append(Restart("never"))
             return
-        if mode != 2:  # which restarts the tracking alone
+        if mode not in (2, 9):  # which start the tracking alone
             self.boot()
         self.actions.append(Restart("hot" if not cleared else "warm" if cleared == 1 else "cold"))
 

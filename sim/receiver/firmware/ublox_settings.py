@@ -52,6 +52,18 @@ def is_unsent(key: Key) -> bool:
     return is_rate and not any(-1 <= key - _OUTPUT - item <= 3 for item in _RATE_ITEMS.values())
 
 
+def takes_effect(key: Key) -> bool:
+    """True of the groups RATE, UART1 with its protocols, and MSGOUT."""
+    return key.startswith(b"rate") if isinstance(key, bytes) else key >> 16 & 0xFF in b"\x21\x52\x73\x74\x91"
+
+
+def saves_power(key: Key, value: int) -> bool:
+    """CFG-PM-OPERATEMODE, or the mode in the second byte of CFG-RXM or CFG-PMS."""
+    if key in (b"\x06\x11", b"\x06\x86"):
+        return value.to_bytes(-(-value.bit_length() // 8))[2] != 0
+    return key == 0x20D00001 and value != 0
+
+
 def value_size(key: int) -> int:
     """In bytes. Raises ValueError for a key that no receiver has."""
     if key >> 16 & 0xFF not in _GROUPS or not 1 <= key >> 28 <= 5:
