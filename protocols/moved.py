@@ -124,7 +124,8 @@ class _Finder:
         now = _module_now(name)
         if now != name:
             return ModuleSpec(name, _Loader(now, ""))
-        others = (one for one in sys.meta_path if one is not _Finder) if name in _NAMES else ()
+        # Only those after this one: a finder before it may be asking all the others, as a profiler's does.
+        others = sys.meta_path[sys.meta_path.index(_Finder) + 1 :] if name in _NAMES else ()
         spec = next(filter(None, (one.find_spec(name, path) for one in others)), None)
         if spec and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _Loader(name, spec.loader.path)

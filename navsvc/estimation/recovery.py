@@ -17,7 +17,7 @@ from navsvc.estimation.history import copy_measurement
 from navsvc.estimation.kalman import HIGHEST_SPEED_MPS, advance, copy, sane
 from navsvc.estimation.measurements import fuse_fix
 from navsvc.estimation.records import FIX, ORBIT, RANGES, R, V
-from navsvc.estimation.shooting import AIMING, HIT, begin_fixed, shoot
+from navsvc.estimation.shooting import AIMING, HIT, begin_fixed, is_at_same_point, shoot
 from navsvc.jit import Record, inner
 from protocols.gpstime import HOUR, SECOND
 
@@ -100,7 +100,9 @@ def feed_candidate(nav: Record, fix: Record, clearly_off: bool, step_limit: int,
         return UNCONVINCED
     copy(model, nav.spare, candidate.estimate)
     candidate.fixes, candidate.misses, candidate.last_ns = candidate.fixes + 1, 0, fix.time_ns
-    confirmed = candidate.fixes >= (2 if candidate.first.fix_size == ORBIT else 3)
+    confirmed = candidate.first.fix_size == ORBIT or (
+        candidate.fixes >= 3 and not is_at_same_point(model, candidate.first, fix)
+    )
     outnumbers = candidate.fixes > nav.support
     patience = 1 if clearly_off else MARGINAL_PATIENCE
     doubted_ns = fix.time_ns - nav.doubt_since_ns

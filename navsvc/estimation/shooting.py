@@ -25,6 +25,7 @@ AIM_SIGMA_MPS = 100.0
 CLOSE_MPS = 0.01
 # How far the angle flown may be from a circular orbit's, for an eccentricity of about 0.02.
 DOUBTFUL_RAD, DOUBTFUL_SHARE = 0.1, 0.005
+SAME_POINT_COSINE = math.cos(0.3)
 
 
 @inner
@@ -66,6 +67,15 @@ def _guess(model: Record, first: Record, second: Record, other_way: bool) -> Vec
         speed_mps = math.sqrt(mu * max(2 / radius_m - 1 / axis_m, 0.0))
         v = times((speed_mps if goes_ahead else -speed_mps) / norm(along), along)
     return to_fixed(earth, r1, v)[1]
+
+
+@inner
+def is_at_same_point(model: Record, first: Record, second: Record) -> bool:
+    """Whole orbits later. Such positions fit an orbit flown the other way round, or in another plane, too."""
+    r1 = unrotate(earth_at(model.table, first.time_ns)[0], load(first.fix, R))
+    r2 = unrotate(earth_at(model.table, second.time_ns)[0], load(second.fix, R))
+    flown_rad = math.sqrt(model.forces.gravity.mu / norm(r1) ** 3) * (second.time_ns - first.time_ns) * 1e-9
+    return abs(flown_rad) > math.pi and dot(r1, r2) > SAME_POINT_COSINE * norm(r1) * norm(r2)
 
 
 @inner

@@ -32,13 +32,17 @@ def _navigation(data: RunData) -> Iterator[str]:
         len(data.solutions) * data.keep_every + data.lost("/nav/solution") * (data.keep_every == 1)
     ) * data.scenario.filter.period_ns
     run_s = (data.end_ns - data.start_ns) / SECOND
+    steps_ns, hint = np.diff(data.innovations["time_ns"]), ""
+    if len(steps_ns) > 2 and np.median(steps_ns) > NOTABLE_WAIT_S * SECOND:
+        upload = "--tle" if data.scenario.log else "an upload_state command"
+        hint = f". Positions must come from different points of the orbit; {upload} starts it from a TLE"
     if not solved_ns and not len(verdicts):
         sent = data.first_measurement_ns is not None
         yield f"{'no fix reached the filter' if sent else 'there was never a fix'}, so there is no solution"
     elif not solved_ns:
-        yield "there is no solution: the filter needs two fixes that agree, or three without velocity"
+        yield f"there is no solution: the filter needs two fixes that agree, or three without velocity{hint}"
     elif (unsolved_s := run_s - solved_ns / SECOND) > min(NOTABLE_WAIT_S, max(run_s / 2, 60)):
-        yield f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out"
+        yield f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out{hint}"
     if (overloaded := (verdicts == VERDICTS.index("overload")).mean() if len(verdicts) else 0) > 0.1:
         remedy = "raise service.max_updates or filter.rate_hz, or lower receiver.rate_hz"
         yield f"{overloaded:.0%} of the measurements were more than a cycle can fuse: {remedy}"

@@ -18,7 +18,7 @@ GEODETIC = ("latitude", "longitude", "height")
 LOCAL = ("north", "east", "down", "up")
 """Of the velocity."""
 CALENDAR = ("year", "month", "day", "hour", "minute")
-UNITS_M = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3}
+UNITS_M = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "ft": 0.3048}
 
 _P, _V = "(?:p|r|pos|position)", "(?:v|vel|velocity)"
 _SIGMA = "(?:s|sd|sig|sigma|std|stdev|stddev)"
@@ -33,8 +33,8 @@ _PATTERNS = {
     "nav(?:igation)?(?:state|status)|(?:p?sol|solution)?(?:status|stat)",
     "satellites": "(?:n|num)(?:sats?|satellites|svs?)|(?:sats|satellites)(?:used)?",
     "pdop": "pdop",
-    "latitude": "(?:geodetic|detic)?lat(?:itude)?",
-    "longitude": "(?:geodetic|detic)?(?:lon|long|lng|longitude)",
+    "latitude": "(?:geodetic|detic)?lat(?:itude)?(?:n|north)?",
+    "longitude": "(?:geodetic|detic)?(?:lon|long|lng|longitude)(?:e|east|w|west)?",
     "height": "(?:geodetic|detic|ellipsoid(?:al)?|msl)?(?:alt|altitude|height|hgt|h|hae)(?:msl|ellipsoid)?",
     **{name: f"{_V}{name[0]}(?:{name[1:]})?|{name}{_V}" for name in LOCAL},
     "sigma_m": f"{_P}?{_SIGMA}|{_SIGMA}{_P}",
@@ -48,14 +48,15 @@ for _a in "xyz":
 
 _SCALES: dict[str, TimeSystem] = {
     **dict.fromkeys(("utc", "utcg", "gmt"), "UTC"),
-    **dict.fromkeys(("gps", "gpst"), "GPS"),
-    "tai": "TAI",
-    "tt": "TT",
+    **dict.fromkeys(("gps", "gpst", "gpsg"), "GPS"),
+    **dict.fromkeys(("tai", "taig"), "TAI"),
+    **dict.fromkeys(("tt", "tdt", "tdtg"), "TT"),
 }
+_ZONE = re.compile(r"(?i)(?<=utc|gmt) ?([+-])(\d\d?)(?::?(\d\d))?")
 _FRAME_WORDS = r"ecef|ecf|itrf\d*|wgs84|fixed|eci|gcrf|icrf|j2000|eme2000|teme"
 _UNIT_WORDS = {"meters": "m", "metres": "m", "sec": "s", "secs": "s", "second": "s", "seconds": "s"}
 _UNIT_WORDS |= {unit: unit for unit in (*UNITS_M, *(f"{u}ps" for u in UNITS_M), "s", "ms", "us", "ns")}
-_UNIT_WORDS |= {"kms": "kmps", "deg": "deg", "degrees": "deg", "rad": "rad", "radians": "rad"}
+_UNIT_WORDS |= {"feet": "ft", "kms": "kmps", "deg": "deg", "degrees": "deg", "rad": "rad", "radians": "rad"}
 _GMAT = re.compile(
     r"\w+\.(?:(\w+)\.)?(V?[XYZ]|Latitude|Longitude|Altitude|(UTC|TAI|TT|TDB|A1)(Gregorian|ModJulian))"
 )
@@ -70,6 +71,12 @@ class Column:
     unit: str = ""
     scale: TimeSystem | None = None
     frame: str = ""
+
+    @property
+    def zone_s(self) -> int:
+        """How far its name says that its times are ahead of UTC, as in "Time (UTC+2)"."""
+        zone = _ZONE.search(self.name)
+        return int(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0)) if zone else 0
 
 
 def find_columns(table: Table, options: TableOptions) -> dict[str, Column]:
@@ -141,7 +148,7 @@ def _guess(at: int, name: str) -> tuple[str | None, Column]:
         return _of_gmat(at, gmat)
     rest, unit, frame = [], "", ""
     scale: TimeSystem | None = None
-    spaced = re.sub(r"(?i)(gps(?!t\b|t_)|utc(?!g)|ecef)", r" \1 ", name[:200])
+    spaced = re.sub(r"(?i)(gps(?![tg]\b|t_)|utc(?!g)|ecef)", r" \1 ", _ZONE.sub("", name[:200]))
     for word in words(spaced):
         if word in _SCALES:
             scale = _SCALES[word] if scale in (None, "GPS") else scale
@@ -221,7 +228,7 @@ def _require(table: Table, header: list[str], found: dict[str, Column]) -> None:
     needed += VELOCITY if found.keys() & set(VELOCITY) else ()
     missing = [name for name in needed if name not in found]
     if not found.keys() & {"time", "date", "seconds", "year"}:
-        missing.append("time_gps")
+        missing.append("time")
     if "x_m" not in found and any(
         re.fullmatch(r"(?i)(\w+\.)*(sma|semi.?major.*|raan.*)", name) for name in header
     ):

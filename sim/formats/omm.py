@@ -36,7 +36,7 @@ def parse_omm(
 
 def omm_sets(text: Text, source: str) -> Iterator[MeanElements]:
     start = head(text).lstrip()
-    is_keyed = ccsds.is_xml(start) or re.search(r"(?im)^\s*(CCSDS_OMM_VERS|MEAN_MOTION)\s*=", start)
+    is_keyed = ccsds.is_xml(start) or re.search(r"(?im)^[ \t]*+(CCSDS_OMM_VERS|MEAN_MOTION)\s*=", start)
     read = _from_json if start[:1] in "[{" else _keyed if is_keyed else _from_table
     return (_omm_set(one, source) for one in read(text, source) if one.keys() & {"EPOCH", *_OMM_KEYS})
 

@@ -94,7 +94,7 @@ def reconcile(times_ns: Times, states: Floats, frame: Frame, source: str, stated
     if turning and not turns:
         raise InputError(
             f"{source}: the states move as in an inertial frame, not an Earth-fixed one; correct the file's "
-            "frame, or for a table name it with --set table.frame=GCRF (or EME2000, TEME)"
+            "frame, or for a table name it with --set table.frame=GCRF (or EME2000, TEME, TOD, MOD)"
         )
     if turns and not turning:
         log.warning(f"{source}: the states are labelled {frame} but move as Earth-fixed ones; read as ITRF")

@@ -82,6 +82,7 @@ def _from_geodetic(
         np.degrees(values[:, at]) if one.unit == "rad" else values[:, at].copy()
         for at, one in enumerate((latitude, longitude))
     ]
+    east_deg *= -1 if re.search(r"(?i)(?<![a-z])w(est)?(?![a-z])", longitude.name) else 1
     unit = options.position_unit or height.unit or ("km" if np.median(values[:, 2]) < 5e4 else "m")
     if "msl" in height.name.lower():
         log.warning(f"{source}: heights above sea level are read as above the ellipsoid, up to 100 m off")
@@ -258,7 +259,7 @@ def _stated_frame(table: Table, column: Column) -> Frame:
     name = column.frame
     for line in table.title:
         if (match := re.match(r"(?:ref(?:erence)?[ _])?frame\s*[:=]\s*(\w[\w-]*)", line, re.IGNORECASE)) or (
-            match := re.search(r":\s+(\w+) (?:ECF |ECI )?Position", line)
+            match := re.search(r":\s+(\w+(?: [Oo]f \w+)?) (?:ECF |ECI )?Position", line)
         ):
             name = name or match[1]
     if name.lower() in ("eci", "inertial"):
@@ -268,4 +269,7 @@ def _stated_frame(table: Table, column: Column) -> Frame:
     try:
         return reference.frame_named(name or "ITRF")
     except InputError as error:
-        raise InputError(f"{table.source}: {error}, or say which it is with --set table.frame=GCRF") from None
+        if re.search(r"(?i)ec$|ecl|1950|epoch|moon|luna|sun", name):
+            raise InputError(f"{table.source}: {error}") from None
+        remedy = "or if it is another name for one of them, say which, like --set table.frame=GCRF"
+        raise InputError(f"{table.source}: {error}, {remedy}") from None

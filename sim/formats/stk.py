@@ -15,7 +15,7 @@ from sim.ephemeris import Ephemeris
 from sim.formats import arcs, dates, geodetic, reference
 from sim.scenario.table import Frame, TimeSystem
 
-SIGNATURE = re.compile(r"\A(?:\s*#.*)*\s*stk\.v\.\d", re.IGNORECASE)
+SIGNATURE = re.compile(r"\A(?:\s*+#.*+)*+\s*+stk\.v\.\d", re.IGNORECASE)
 _TABLE = re.compile(r"ephemeris(eci|ecf|j2000|lla)?timepos(vel(acc)?)?")
 _UNITS_M = {"meters": 1.0, "kilometers": 1e3, "feet": 0.3048, "nauticalmiles": 1852.0}
 _UNITS_M |= {"m": 1.0, "km": 1e3, "ft": 0.3048}

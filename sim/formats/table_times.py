@@ -14,6 +14,9 @@ from sim.scenario.table import TableOptions, TimeFormat, TimeSystem
 
 Clock = Callable[[list[str]], int]
 
+_STATED_SCALE = re.compile(
+    r"time[ _](?:scale|system)\s*[:=]\s*(\w[\w ]*)|times?\s*[:=]\s*(UTC|GPST?|TAI|TT)\s*$", re.IGNORECASE
+)
 _UNITS_NS = {"s": SECOND, "ms": 1_000_000, "us": 1000, "ns": 1}
 _COUNTS: dict[TimeFormat, tuple[int, int, TimeSystem | None]] = {
     "gps_seconds": (SECOND, 0, "GPS"),
@@ -31,6 +34,16 @@ def clock_for(
     table: Table, rows: Sequence[list[str]], columns: dict[str, Column], options: TableOptions
 ) -> Clock:
     """A function from a row to its GPS time. `rows` are those that it will be given."""
+    clock, time = _clock(table, rows, columns, options), columns.get("time")
+    if time and time.zone_s and not dates.own_scale(rows[0][time.at]):
+        zone_ns = time.zone_s * SECOND
+        return lambda row: clock(row) - zone_ns
+    return clock
+
+
+def _clock(
+    table: Table, rows: Sequence[list[str]], columns: dict[str, Column], options: TableOptions
+) -> Clock:
     time = columns.get("time")
     whole_date = time is not None and dates.is_date(rows[0][time.at])
     if "week" in columns and not whole_date and (of_week := columns.get("seconds", time)):
@@ -45,7 +58,7 @@ def clock_for(
         return lambda row: reference.parse_time(_joined([table.plain(row[part.at]) for part in parts]), scale)
     if count := time or columns.get("seconds"):
         return _count_clock(table, count, columns.get("seconds") if time else None, options, rows)
-    raise InputError(f"{table.source} has no complete time; name it with --set table.columns.time_gps=NAME")
+    raise InputError(f"{table.source} has no complete time; name it with --set table.columns.time=NAME")
 
 
 def is_utc(
@@ -67,14 +80,15 @@ def _scale(
 ) -> TimeSystem:
     scale = options.time_scale or next((part.scale for part in parts if part.scale), None)
     for line in table.title:
-        if not scale and (match := re.match(r"time[ _](?:scale|system)\s*[:=]\s*(\w[\w ]*)", line, re.I)):
+        if not scale and (match := _STATED_SCALE.match(line)):
             with Place(table.source):
-                scale = reference.time_system_named(match[1])
+                scale = reference.time_system_named(match[1] or match[2])
     if scale := scale or usual:
         return scale
     raise InputError(
         f"{table.source} does not say whether its times are GPS time or UTC, which differ by over 100 km "
-        "of flight; say which with --set table.time_scale=GPS (or UTC, TAI, TT)"
+        "of flight; say which with --set table.time_scale=GPS (or UTC, TAI, TT). A local time needs its zone "
+        "in the column's name, as in time (UTC+2)"
     )
 
 

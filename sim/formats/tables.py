@@ -149,10 +149,11 @@ def scan_table(text: Text, source: str, decimal: str | None = None) -> Table:
 
 
 def _with_times_joined(row: list[str], width: int) -> list[str]:
-    """Where one name stands over a date and a time of day."""
+    """Where one name stands over a date, a time of day and perhaps a zone."""
     row = list(row)
     for at in range(len(row) - 1, 0, -1):
-        if len(row) > width and re.match(r"\d\d?:\d\d", row[at]):
+        is_zone = re.fullmatch(r"[+-]\d\d:?[034][05]", row[at]) and ":" in row[at - 1]
+        if len(row) > width and (is_zone or re.match(r"\d\d?:\d\d", row[at])):
             row[at - 1 : at + 1] = [f"{row[at - 1]} {row[at]}"]
     return row
 

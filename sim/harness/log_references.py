@@ -133,6 +133,10 @@ def check_times(fixes: Sequence[Fix], sets: list[MeanElements], about: dict[str,
         about["warnings"].append(f"the log lies {miss_m / 1e3:,.0f} km from the TLE's orbit; {remedy}")
         return False
     if abs(offset_s) <= TIME_OFFSET_LIMIT_S:
+        if min(ages_ns) > elements.FRESH_NS:
+            about["warnings"].append(
+                f"the TLE is {min(ages_ns) / DAY:.0f} days from the log: give a newer one"
+            )
         return True
     if scales := confused_scales(offset_s, sample[0].time_ns):
         difference = " - ".join(scales if offset_s > 0 else scales[::-1])

@@ -1,5 +1,6 @@
 """`navsim export --ahead`: a run's last estimate, carried forward and written as an ephemeris."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,19 +15,20 @@ from navsvc.settings import FilterSettings, FlightConfig
 from protocols import codec, gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY, HOUR, SECOND, ns
-from protocols.messages import Command, Solution
+from protocols.messages import Command, Innovation, Solution
 from sim.analysis.prediction import TUNING, Predictor, anchors
 from sim.ground import recording
 from sim.harness.replay import recorded_scenario
 from sim.receiver.emulator import scheduled_commands
 from sim.scenario import Scenario
 from sim.scenario.file import Overrides, changed, parse_overrides
-from sim.words import span
+from sim.words import amount, count, span
 
 LONGEST_NS = 30 * DAY
 MOST_STATES = 1_000_000
 STALE_NS = 6 * HOUR
 LEAST_FIT_NS = 4 * HOUR
+RECOVERY_NS = 600 * SECOND
 _OF_THE_WORLD = ("gravity_file", "mu_m3ps2", "uniform_earth")
 """The keys of the run's filter that a prediction keeps."""
 _FIXED = ("filter.frame", "filter.linearisation", "filter.preset", "filter.rate_hz")
@@ -44,21 +46,31 @@ class _Flown:
     fitted: list[Solution]
     last: Solution
     burns: list[Command]
+    refused: list[Innovation]
+    """The measurements at the run's end that its filter would not take."""
 
 
-def _flown(folder: Path) -> _Flown:
+def _flown(folder: Path, until_ns: float = math.inf) -> _Flown:
     """Only solutions that follow a measurement are anchors. Another navigation may show that by its mode."""
+    refused: list[Innovation] = []
     burns: list[Command] = []
     last: list[bytes] = []
 
     def fresh(by_mode: bool) -> Iterator[Solution]:
-        entries = (entry for entry in recording.read(folder) if entry.kind in ("solution", "input"))
+        kinds = ("solution", "input", "innovation")
+        entries = (entry for entry in recording.read(folder) if entry.kind in kinds)
         for entry in recording.in_time_order(entries):
             fields = msgpack.unpackb(entry.frame)
             if entry.kind == "solution":
                 last[:] = [entry.frame]
-                if fields.get("mode") == "tracking" if by_mode else fields.get("fix_sent_ns"):
+                is_fresh = fields.get("mode") == "tracking" if by_mode else fields.get("fix_sent_ns")
+                if is_fresh and fields["time_ns"] <= until_ns:
                     yield Solution.model_construct(**fields)
+            elif entry.kind == "innovation":
+                if fields["verdict"] == "gated":
+                    refused.append(Innovation.model_construct(**fields))
+                elif fields["verdict"] in ("accepted", "reset", "starting"):
+                    refused.clear()
             elif b"announce_burn" in fields["frame"] and not by_mode:
                 command = codec.readable(fields["frame"])
                 if isinstance(command, Command) and command.action == "announce_burn":
@@ -69,7 +81,7 @@ def _flown(folder: Path) -> _Flown:
         raise InputError(
             f"{folder} has no solution to predict from, as its filter never started: use a longer log"
         )
-    return _Flown(fitted, Solution.model_construct(**msgpack.unpackb(last[0])), burns)
+    return _Flown(fitted, Solution.model_construct(**msgpack.unpackb(last[0])), burns, refused)
 
 
 def _settings(recorded: Scenario, overrides: Overrides) -> tuple[Scenario, FlightConfig]:
@@ -86,9 +98,9 @@ def _settings(recorded: Scenario, overrides: Overrides) -> tuple[Scenario, Fligh
     return scenario, FlightConfig(filter=settings, spacecraft=scenario.spacecraft)
 
 
-def _burns(recorded: Scenario, scenario: Scenario, flown: _Flown) -> list[Command]:
+def _burns(scenario: Scenario, flown: _Flown, given: bool) -> list[Command]:
     """Those that the flight service was told of, or would have been. `--set burns` replaces those to come."""
-    start_ns, given = recorded.orbit.start or 0, scenario.burns != recorded.burns
+    start_ns = scenario.orbit.start or 0
     planned = [burn.model_copy(update={"announced": burn.announced or given}) for burn in scenario.burns]
     commands = scheduled_commands(scenario.model_copy(update={"burns": planned, "commands": []}), start_ns)
     told = [burn for burn in flown.burns if not given or burn.time_ns <= flown.last.time_ns]
@@ -100,6 +112,26 @@ def _burns(recorded: Scenario, scenario: Scenario, flown: _Flown) -> list[Comman
                 "and its true duration"
             )
     return [burn for _, burn in sorted(burns.items()) if not is_too_hard(burn)]
+
+
+def _clean_until(flown: _Flown, burns: list[Command]) -> int | None:
+    """The start of a burn that the run's filter was not told of, and had no time to recover from."""
+    told, measured_ns = {burn.time_ns for burn in flown.burns}, flown.fitted[-1].time_ns
+    for burn in burns:
+        is_recent = burn.time_ns < measured_ns < burn.time_ns + ns(burn.duration_s) + RECOVERY_NS
+        if is_recent and burn.time_ns not in told and burn.time_ns > flown.fitted[0].time_ns:
+            return burn.time_ns
+    return None
+
+
+def _warn_of_refusals(refused: list[Innovation]) -> None:
+    if refused:
+        miss_m = math.hypot(*refused[-1].residuals[:3])
+        structlog.get_logger().warning(
+            f"the filter refused the last {count(len(refused), 'measurement')}, from "
+            f"{_utc(refused[0].time_ns)}, the newest {amount(miss_m, 'm')} off. If that is no outlier but a "
+            "burn, the prediction is wrong: give the burn with --set burns, or use a longer log"
+        )
 
 
 def _utc(time_ns: int) -> str:
@@ -116,9 +148,17 @@ def predict(folder: Path, ahead: Ahead) -> tuple[Iterator[Solution], list[str]]:
     recorded = recorded_scenario(folder, thinned_too=True)
     scenario, config = _settings(recorded, ahead.overrides)
     flown = _flown(folder)
+    given = any(key.partition(".")[0] == "burns" for key in parse_overrides(ahead.overrides))
+    burns = _burns(scenario, flown, given)
+    if until_ns := _clean_until(flown, burns):
+        log.warning(
+            f"measurements after the burn at {_utc(until_ns)} are left out: the run knew nothing of it"
+        )
+        flown = _flown(folder, until_ns)
+    else:
+        _warn_of_refusals(flown.refused)
     measured_ns, start_ns = flown.fitted[-1].time_ns, flown.last.time_ns
     times_ns = range(start_ns, start_ns + span_ns + step_ns, step_ns)
-    burns = _burns(recorded, scenario, flown)
     warn_past_tables(times_ns[-1])
     announce_compiling()
     predictor = Predictor(config, flown.fitted, burns)
@@ -141,8 +181,11 @@ def predict(folder: Path, ahead: Ahead) -> tuple[Iterator[Solution], list[str]]:
         if burn.time_ns + ns(burn.duration_s) > start_ns and burn.time_ns < times_ns[-1]:
             delta_v = " ".join(f"{part:g}" for part in burn.delta_v_mps or ())
             comments.append(f"Burn at {_utc(burn.time_ns)} for {burn.duration_s:g} s, RTN m/s {delta_v}")
-        elif scenario.burns != recorded.burns and not flown.fitted[0].time_ns < burn.time_ns < times_ns[-1]:
-            log.warning(f"the burn at {_utc(burn.time_ns)} is outside the prediction, from {_utc(start_ns)}")
+        elif given and burn not in flown.burns:
+            log.warning(
+                f"the burn at {_utc(burn.time_ns)} is outside the prediction, from {_utc(start_ns)}; "
+                "`at` counts from the start of the run, and `utc` gives a date"
+            )
 
     def solutions() -> Iterator[Solution]:
         reached_ns = start_ns

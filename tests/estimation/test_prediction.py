@@ -78,6 +78,22 @@ def test_a_burn_in_the_log_is_not_taken_for_drag(tmp_path, announced):
     assert error_m < 3 * sigma_m < 3000
 
 
+@pytest.mark.parametrize("before_s", [15, 45, 200])
+def test_a_burn_at_the_logs_end_is_flown_whole(tmp_path, before_s):
+    burns = [{"at": 4 * 3600 - before_s, "delta_v_mps": [0, 1.5, 0], "duration": 300}]
+    folder, truth = run(tmp_path, 4, burns=burns), truth_of(burns=burns)
+    error_m, sigma_m = last_error_m(folder, truth, {"burns": burns})
+    assert error_m < min(3 * sigma_m, 3000)
+
+
+def test_refused_last_fixes_and_a_burn_in_the_past_bring_warnings(folder, tmp_path):
+    run(tmp_path, 1, burns=[{"at": 3560, "delta_v_mps": [0, 20, 0], "duration": 20}])
+    assert "the filter refused the last" in navsim("export", tmp_path, "--ahead", "1h").stderr
+    past = navsim("export", folder, "--ahead", "1h", "--set", 'burns=[{at="6h", delta_v_mps=[0, 0.1, 0]}]')
+    assert "`at` counts from the start of the run" in past.stderr
+    assert "refused" not in past.stderr
+
+
 def test_a_thinned_run_of_a_simple_filter_predicts_with_the_full_model(tmp_path):
     run(tmp_path, **{"filter.preset": "j2", "recording.keep_every": 10})
     error_m, sigma_m = last_error_m(tmp_path, truth_of())

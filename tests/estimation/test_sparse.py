@@ -57,3 +57,11 @@ def test_a_real_sparse_log_has_a_solution_from_its_first_fix(flight_data, tmp_pa
     assert summary["timing"]["solution_fraction"] > 0.99
     assert summary["prediction"]["refused"] < 0.05 * summary["prediction"]["fixes"]
     assert 100 < summary["prediction"]["median_m"] < 10_000
+
+
+@pytest.mark.parametrize("period_s", [5640, 5670, 5700, 5760])
+def test_one_position_an_orbit_gives_the_right_orbit_or_says_what_to_do(period_s):
+    data = fly("cubesat", **LONELY | {"duration": "40h"}, receiver__rate_hz=1 / period_s)
+    errors_m = np.linalg.norm(data.solutions["error"][:, :3], axis=1)
+    assert (errors_m < 5 * np.linalg.norm(data.solutions["sigma_m"], axis=1) + 1000).all()
+    assert "upload_state" in " ".join(summarise(data)["warnings"])

@@ -55,7 +55,7 @@ TABLES = {
     "time_scale": lambda: (plain(HEADER.replace("time_gps", "time")), "time_scale", {}),
     "position": lambda: (plain(HEADER.replace("x_m,y", "first,y", 1)), "columns.x_m", {"NAME": "first"}),
     "rivals": lambda: (with_column("x", 1), "columns.x_m", {"NAME": "x_m"}),
-    "time": lambda: (plain(HEADER.replace("time_gps", "stamp_no")), "columns.time_gps", {"NAME": "stamp_no"}),
+    "time": lambda: (plain(HEADER.replace("time_gps", "stamp_no")), "columns.time", {"NAME": "stamp_no"}),
     "time_format": lambda: (
         plain("time,x_m,y_m,z_m,vx_mps,vy_mps,vz_mps", lambda t: f"{45365.5 + t / 86400:.14f}"),
         "time_",

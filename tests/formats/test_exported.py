@@ -1,10 +1,11 @@
 """What other tools and receivers export is read as it was meant, or named for what it is."""
 
+import erfa
 import numpy as np
 import pytest
 from formats import exported_samples as samples
 from formats.exported_samples import SECONDS, as_bytes
-from formats.orbit_samples import MU, START, START_NS, TLE, circle, instants, oem, sp3, table
+from formats.orbit_samples import MU, START, START_NS, TLE, circle, instants, label, oem, sp3, table
 from structlog.testing import capture_logs
 
 from protocols import gpstime
@@ -187,3 +188,43 @@ def test_a_choice_in_capitals_and_a_date_in_words_are_understood():
 def test_public_samples_are_read(flight_data, name):
     orbit = read_orbit(flight_data / "formats/other" / name, table=TableOptions(time_scale="UTC"))
     assert 6.6e6 < np.linalg.norm(orbit.states([orbit.start_ns])[0, :3]) < 4.3e7
+
+
+@pytest.mark.parametrize(
+    ("title", "name", "ahead_s", "suffix"),
+    [
+        ("", "Time (GPSG)", 0, ""),
+        ("", "Time (TAIG)", 19, ""),
+        ("", "Time (TDTG)", 51.184, ""),
+        ("", "Time (UTC+2)", 7200 - 18, ""),
+        ("", "time UTC-03:30", -12_600 - 18, ""),
+        ("", "Time (UTC+2)", 7200 - 18, "+02:00"),
+        ("# time: UTC\n", "time", -18, ""),
+    ],
+)
+def test_a_time_scale_or_zone_in_the_header_is_used(saved, title, name, ahead_s, suffix):
+    text = table(SECONDS, STATES[:, :3], f"{name},x_m,y_m,z_m", lambda t: label(t + ahead_s) + suffix)
+    assert_whole(logged(saved(title + text))[0])
+
+
+def test_a_zone_after_a_space_is_part_of_the_time(saved):
+    text = table(SECONDS, STATES[:, :3], "time,x_m,y_m,z_m", lambda t: label(t + 7182) + " +0200")
+    assert_whole(logged(saved(text.replace(",", " ")))[0])
+
+
+def test_feet_and_west_longitudes(saved):
+    longitude, latitude, height = erfa.gc2gd(1, STATES[:, :3])
+    cells = zip(SECONDS, np.degrees(latitude), -np.degrees(longitude), height / 0.3048, strict=True)
+    rows = "".join(f"{label(t)},{north:.11f},{west:.11f},{feet:.4f}\n" for t, north, west, feet in cells)
+    assert_whole(logged(saved("time_gps,Lat (deg N),Lon (deg W),alt_ft\n" + rows))[0])
+
+
+def test_an_ecliptic_frame_is_not_offered_another_name(saved):
+    header = ",".join(["time_gps", *(f"Sat.EarthMJ2000Ec.{axis}" for axis in "XYZ")])
+    with pytest.raises(InputError, match=r"convert to one$"):
+        read_orbit(saved(table(SECONDS, STATES[:, :3] / 1e3, header)))
+
+
+def test_a_row_of_comment_marks_is_refused_and_does_not_hang(saved):
+    with pytest.raises(InputError):
+        read_orbit(saved("#" * 200 + "]J"))

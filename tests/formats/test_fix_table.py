@@ -77,7 +77,7 @@ def test_a_table_reads_the_same_however_it_is_saved(form):
 
 OPEN_QUESTIONS = {
     "table.columns.x_m=NAME": (CLEAN.replace(",x_m", ",east"), {"columns": {"x_m": "East"}}),
-    "table.columns.time_gps=NAME": (CLEAN.replace("time_gps", "when"), {"columns": {"time_gps": 1}}),
+    "table.columns.time=NAME": (CLEAN.replace("time_gps", "when"), {"columns": {"time_gps": 1}}),
     "both 'x_m' and 'pos_x'": (extended("pos_x", "1" * 12), {"columns": {"x_m": "x_m"}}),
     "table.time_scale=GPS": ("\n".join(ROWS), {"time_scale": "GPS"}),
     "table.week_rollovers=2": (timed("week,sow", lambda t: f"257,{388_800 + t}"), {"week_rollovers": 2}),

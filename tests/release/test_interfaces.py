@@ -106,3 +106,18 @@ def test_a_users_module_that_hides_ours_is_named_and_not_run(tmp_path, theirs, l
     assert "hides navsim's own package" in done.stderr
     assert "rename it" in done.stderr
     assert not done.stdout
+
+
+def test_it_imports_beside_a_finder_that_asks_all_the_others():
+    code = """
+import sys, protocols
+class Asking:
+    @classmethod
+    def find_spec(cls, name, path=None, target=None):
+        others = [one for one in sys.meta_path if one is not cls]
+        return next(filter(None, (one.find_spec(name, path) for one in others)), None)
+sys.meta_path.insert(0, Asking)
+from navsvc.dynamics.field import MAX_DEGREE
+print(MAX_DEGREE)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip().isdigit()
