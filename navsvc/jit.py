@@ -12,7 +12,8 @@ import atexit
 import hashlib
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
@@ -66,6 +67,17 @@ def announce_compiling() -> None:
         os.environ[_ANNOUNCED_VARIABLE] = "1"
         wait = "about 20 s" if _wants_pipeline() else "about a minute"
         structlog.get_logger().warning(f"compiling the kernels for this machine, once: this takes {wait}")
+
+
+@contextmanager
+def announced(name: str, what: str) -> Iterator[None]:
+    """Around the compiling of kernels that only some runs need: warn of the wait, unless it has been had."""
+    mark = cache_folder() / f"{name}.done"
+    if not mark.exists():
+        structlog.get_logger().warning(f"compiling {what}, once: this takes about half a minute")
+    yield
+    with suppress(OSError):
+        mark.touch()
 
 
 def allocate(dtype: Any) -> Any:
@@ -122,6 +134,38 @@ def inner(function: F) -> F:
     compiled.__class__ = pipeline.InnerDispatcher
     compiled.standalone = cache(lambda: _compile(function, pipeline_class=pipeline.KernelCompiler))
     return cast(F, compiled)
+
+
+def inner_with(field: str) -> Callable[[F], F]:
+    """As `inner`, for a function whose first argument is a record that may lack a field.
+
+    For a record without it the function is never compiled, and a call gives 0 and costs nothing.
+    """
+
+    def decorate(function: F) -> F:
+        from numba.extending import overload
+
+        compiled = inner(function)
+
+        def call(record: Record, *others: Any) -> Any:
+            return compiled(record, *others)
+
+        def nothing(record: Record, *others: Any) -> Any:
+            return 0
+
+        def stand_in(record: Record, *others: Any) -> Any:
+            return compiled(record, *others) if field in record.dtype.names else 0
+
+        options = _OPTIONS | {"boundscheck": BOUNDS_CHECK, "no_cpython_wrapper": True}
+        options |= {"pipeline_class": _pipeline().InnerCompiler} if _pipeline() else {}
+
+        @overload(stand_in, jit_options=options, strict=False)  # type: ignore[untyped-decorator]
+        def choose(record: Any, *others: Any) -> Any:
+            return call if field in record.fields else nothing
+
+        return cast(F, stand_in)
+
+    return decorate
 
 
 def entry_point(function: F, *arguments: Any) -> F:

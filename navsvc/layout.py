@@ -1,6 +1,7 @@
 """Records: each is a numpy dtype, from which every other view of its bytes is derived."""
 
 import struct
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,15 @@ def record(
         (name, kind) for names, kind in ((ints, "i8"), (floats, "f8"), (flags, "?")) for name in names.split()
     ]
     return np.dtype([*scalars, *fields], align=True)
+
+
+def resized(layout: np.dtype[Any], **changes: Any) -> np.dtype[Any]:
+    """With some fields of another shape or type. None removes one, and a new name adds one."""
+    fields = {name: layout[name] for name in layout.names or ()}
+    for name, change in changes.items():
+        is_shape = isinstance(change, int | tuple)
+        fields[name] = np.dtype((fields[name].base, change)) if is_shape else change
+    return np.dtype([(name, kind) for name, kind in fields.items() if kind is not None], align=True)
 
 
 def lined_up(dtype: np.dtype[np.void]) -> np.dtype[np.void]:

@@ -23,7 +23,8 @@ from navsvc.estimation.cycle import HAS_SOLUTION, cycle, forecast
 from navsvc.estimation.intake import Intake
 from navsvc.estimation.kalman import HIGHEST_RADIUS_M, HIGHEST_SPEED_MPS, LOWEST_RADIUS_M
 from navsvc.estimation.model import Model
-from navsvc.jit import Record, allocate, entry_point
+from navsvc.estimation.weights import MOST_SAMPLES
+from navsvc.jit import Record, allocate, announced, entry_point
 from navsvc.layout import COVARIANCE, POSITION, VELOCITY, packer
 from navsvc.settings import MAX_MESSAGES, FlightConfig
 from protocols.errors import InputError
@@ -55,12 +56,16 @@ _solution, _innovation = unchecked(Solution), unchecked(Innovation)
 
 
 @cache
-def _compiled_cycle() -> Any:
-    return entry_point(cycle, np.empty(0, records.NAVIGATOR), 0, 0)
+def _compiled_cycle(layout: np.dtype[Any]) -> Any:
+    if layout == records.NAVIGATOR:
+        return entry_point(cycle, np.empty(0, layout), 0, 0)
+    with announced(f"ranges-{layout.itemsize}", "the kernels for raw measurements"):
+        return entry_point(cycle, np.empty(0, layout), 0, 0)
 
 
-def _is_channel(state: str) -> bool:
-    return state.startswith("range_error")
+def _is_passing(state: str) -> bool:
+    """It belongs to the satellites in view, and so starts afresh after a checkpoint."""
+    return state.startswith(("range_error", "ambiguity", "ionosphere"))
 
 
 def is_too_hard(burn: Command) -> bool:
@@ -77,7 +82,10 @@ def burn_of(command: Command) -> tuple[int, int, float, list[float]]:
 class Navigator:
     def __init__(self, config: FlightConfig | None = None) -> None:
         self.config = config = config or FlightConfig()
-        self.memory = allocate(records.NAVIGATOR)
+        ranges = config.data_sheet.pseudoranges
+        self.memory = allocate(
+            records.for_ranges(config.filter.carrier_phase) if ranges else records.NAVIGATOR
+        )
         """Its one NAVIGATOR record, as kernels take it."""
         self._record = record = self.memory[0]
         self._bytes = memoryview(self.memory.view(np.uint8))
@@ -161,7 +169,7 @@ class Navigator:
         """Tabulate the Earth, Sun and Moon around a time. `step` does so when it must, once an hour."""
         if self._covered_ns - HOUR <= time_ns < self._covered_ns:
             return
-        self._cycle = _compiled_cycle()
+        self._cycle = _compiled_cycle(self.memory.dtype)
         self._covered_ns = self.model.cover(time_ns - HOUR, time_ns + 2 * HOUR) - 2 * HOUR
 
     def solution(self) -> Solution | None:
@@ -279,18 +287,20 @@ class Navigator:
         if not self._record["started"]:
             return None
         state, covariance = self.estimate()
+        kept = [at for at, name in enumerate(self.model.states) if not _is_passing(name)]
+        ranges = self.config.data_sheet.pseudoranges
         return {
             "time_ns": int(self._record["work"]["time_ns"]),
             "frame": self.config.filter.frame,
-            "states": self.model.states,
-            "state": state.tolist(),
-            "covariance": covariance.tolist(),
+            "states": [self.model.states[at] for at in kept],
+            "state": state[kept].tolist(),
+            "covariance": covariance[np.ix_(kept, kept)].tolist(),
             "nominal": self._record["work"]["nominal"][:6].tolist(),
             "support": int(self._record["support"]),
             "scatter": self._noise_ratio.tolist(),
             "burns": self.burns(),
             "activity": float(self._record["work"]["activity"]),
-        }
+        } | ({"learnt": self._record["work"]["learnt"].tolist()} if ranges else {})
 
     def begin(self, time_ns: int, state: Floats, covariance: Floats, nominal: Floats | None = None) -> None:
         """Start a new navigator on an orbit in the filter's frame, with a full 6x6 covariance.
@@ -308,10 +318,9 @@ class Navigator:
     def restore(self, saved: dict[str, Any], now_ns: int) -> None:
         """Resume a new navigator from `save`, before its first cycle at `now_ns`."""
         names, old = self.model.states, saved["states"]
-        # Release 0.1 had no state for radiation pressure, and so had room for another channel.
-        changed = (
-            set() if "activity" in saved else {"radiation_scale_error", *filter(_is_channel, old + names)}
-        )
+        changed = set(filter(_is_passing, old + names))
+        if "activity" not in saved:  # release 0.1 had no state for radiation pressure
+            changed.add("radiation_scale_error")
         if saved["frame"] != self.config.filter.frame or set(names) - changed != set(old) - changed:
             raise InputError("it was written by a filter with another frame or other states")
         if not 0 <= now_ns - saved["time_ns"] < MAX_GAP_NS:
@@ -320,7 +329,8 @@ class Navigator:
             )
         size, base = len(names), self._record["slots"][0]
         state, covariance = np.zeros(size), np.diag(self.model.record["prior_sigma"][:size] ** 2)
-        here, there = ([one.index(name) for name in names if name in old] for one in (names, old))
+        shared = [name for name in names if name in old and not _is_passing(name)]
+        here, there = ([one.index(name) for name in shared] for one in (names, old))
         state[here] = np.array(saved["state"], float).reshape(len(old))[there]
         whole = np.array(saved["covariance"], float).reshape(len(old), len(old))
         covariance[np.ix_(here, here)] = whole[np.ix_(there, there)]
@@ -336,6 +346,8 @@ class Navigator:
             estimate["activity"] = np.clip(
                 np.nan_to_num(saved.get("activity", 1)), 1, self.config.filter.most_activity
             )
+            if "learnt" in saved and self.config.data_sheet.pseudoranges:
+                estimate["learnt"] = np.nan_to_num(saved["learnt"]).clip(-MOST_SAMPLES, MOST_SAMPLES)
             estimate["x"][:size], estimate["p"][:size, :size] = state, covariance
         base["measurement"]["time_ns"], self._record["support"] = saved["time_ns"], saved["support"]
         self._record["count"] = self._record["cursor"] = self._record["started"] = 1

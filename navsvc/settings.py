@@ -1,6 +1,6 @@
 """What the flight service is told. These tables are the same in a scenario and in `navsvc --config`."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
@@ -15,8 +15,16 @@ MAX_UPDATES = 128
 
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 Sigma = Annotated[float, Field(ge=1e-6, le=1e9)]
+Offset = Annotated[float, Field(ge=-100, le=100)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Degree = Annotated[int, Field(ge=0, le=MAX_DEGREE)]
+
+
+T = TypeVar("T")
+
+
+def either(setting: T | None, fallback: T) -> T:
+    return fallback if setting is None else setting
 
 
 class SpacecraftSettings(Settings):
@@ -28,6 +36,8 @@ class SpacecraftSettings(Settings):
     """Cd."""
     radiation_coefficient: Annotated[float, Field(ge=0, le=100)] = 1.0
     """Cr."""
+    antenna_offset_m: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
+    """The GPS antenna from the centre of mass: radial, along-track and cross-track."""
 
 
 class ForceSettings(Settings):
@@ -131,7 +141,7 @@ class FilterSettings(ForceSettings):
     time_tag_sigma: Annotated[Duration, Field(le=60)] = 0.0
     """Noise of a fix's time tag, as in telemetry that is stamped to the second. It errs along the track."""
     adapt_noise: bool = True
-    """Where those two are left out, raise the noise if the fixes prove far noisier than they state."""
+    """Where no sigma is given here, follow the residuals: raise that of fixes, and correct that of ranges."""
     use_velocity: bool = True
     """False fuses position only."""
     correlated_fraction: Share | None = None
@@ -142,7 +152,9 @@ class FilterSettings(ForceSettings):
     """Left out: the receiver's."""
 
     range_sigma_m: Sigma | None = None
-    """Error of a range, after combining L1 and L2. Left out: from the message, else the receiver's."""
+    """One total error for every range, after combining L1 and L2. Left out, each is weighted."""
+    carrier_phase: bool = False
+    """Fuse the carrier phase too: ionosphere-free on two frequencies, or its mean with the code on one."""
     clock_noise_m2ps: Amount | None = None
     """Density of the noise on the receiver's clock bias. Left out: the receiver's."""
     clock_drift_noise_m2ps3: Amount | None = None
@@ -182,7 +194,7 @@ class ServiceSettings(Settings):
     max_steps: Annotated[int, Field(ge=8, le=100_000)] = 64
     """RK4 steps in one cycle."""
     max_updates: Annotated[int, Field(ge=4, le=MAX_UPDATES)] = 32
-    """Measurement updates in one cycle: one for a fix, one for each range or sighting."""
+    """Measurement updates in one cycle: one for a fix, and one for each range, phase or sighting."""
     cpu_slowdown: Annotated[float, Field(gt=0, le=1e9)] = 1.0
     """How many times slower the flight computer is than this one; or with `target`, than the estimate."""
     target: Literal["cortex-m4", "cortex-m7"] | None = None
@@ -215,6 +227,12 @@ class DataSheet(Settings):
     pseudoranges: bool = False
     """It sends pseudoranges, so the filter needs clock states."""
     range_sigma_m: Amount = 3.0
+    range_noise_time: Duration = 0.0
+    phase_sigma_m: Amount = 0.002
+    ephemeris_error_m: Amount = 0.0
+    ionosphere_m: Amount = 0.0
+    dual_frequency: bool = False
+    channels: Annotated[int, Field(ge=1, le=255)] = 12
     clock_noise_m2ps: Amount = 1.0
     clock_drift_noise_m2ps3: Amount = 0.1
     acquisition: list[tuple[Duration, Duration]] = []

@@ -18,3 +18,7 @@ TEME_EARTH_RATE_RADPS = 7.292115146706979e-5
 GPS_MU_M3PS2 = 3.986005e14
 GPS_EARTH_RATE_RADPS = 7.2921151467e-5
 L1_HZ, L2_HZ = 1575.42e6, 1227.60e6
+NOMINAL_DBHZ = 45.0
+"""The signal strength for which the noise of a range is stated."""
+C_A_FADE_DB = 13.0
+"""How much weaker the C/A signal is in the antenna's plane than on its axis, as on GRACE-B."""

@@ -19,6 +19,7 @@ Number = Annotated[float, Field(ge=-1e12, le=1e12)]
 Sigma = Annotated[float, Field(ge=1e-9, le=1e9)]
 Vector = tuple[Number, Number, Number]
 Sigmas = tuple[Sigma, Sigma, Sigma]
+Strength = Annotated[float, Field(ge=0, le=100)]
 Text = Annotated[str, Field(max_length=1000)]
 
 Role = Literal["gps", "nav", "ground", "operator"]
@@ -75,6 +76,16 @@ class Pseudorange(Part):
     velocity_mps: Vector = (0.0, 0.0, 0.0)
     clock_s: Annotated[float, Field(ge=-1, le=1)] = 0.0
     """Its clock minus GPS time, without the periodic relativistic term."""
+    strength_dbhz: Strength | None = None
+    """Carrier-to-noise density on L1."""
+    strength_l2_dbhz: Strength | None = None
+    phase_m: Number | None = None
+    """Carrier phase on L1 times its wavelength. It grows with the range, and has an unknown constant."""
+    phase_l2_m: Number | None = None
+    lost_lock: bool = False
+    """Those constants may have changed since the satellite's last measurement."""
+    ephemeris_issue: Count = 0
+    """Changes when the orbit and the clock come from a new ephemeris, and so may jump."""
 
 
 class Ranges(Message):

@@ -119,7 +119,8 @@ def _moved(measurement: Fix | Ranges, offset_m: Vector, offset_mps: Vector | Non
         shift = -sum(a * b for a, b in zip(offset_m, one.position_m, strict=True)) / math.hypot(
             *one.position_m
         )
-        shifted = {"range_m": one.range_m + shift, "range_l2_m": one.range_l2_m and one.range_l2_m + shift}
+        measured = ("range_m", "range_l2_m", "phase_m", "phase_l2_m")
+        shifted = {name: value + shift for name in measured if (value := getattr(one, name)) is not None}
         ranges.append(one.model_copy(update=shifted))
     return measurement.model_copy(update={"ranges": ranges})
 

@@ -13,9 +13,11 @@ import math
 from navsvc.dynamics.vectors import load, store
 from navsvc.estimation.activity import adapt_activity
 from navsvc.estimation.adaptation import adapt_noise
+from navsvc.estimation.channels import release_channels
 from navsvc.estimation.history import admit, forget_past, mark, remove, retire, slot_at
 from navsvc.estimation.kalman import advance, copy, sane, trace
-from navsvc.estimation.measurements import fixed_state, frame_at, fuse_fix, fuse_observations
+from navsvc.estimation.measurements import fixed_state, frame_at, fuse_fix
+from navsvc.estimation.ranges import fuse_observations
 from navsvc.estimation.records import (
     ACCEPTED,
     COASTING,
@@ -107,6 +109,8 @@ def _keep(nav: Record, slot: Record) -> None:
     for i in range(3):
         slot.after.p[i, i] += slot.inflation_m**2
         slot.after.p[V + i, V + i] += slot.inflation_mps**2
+    if slot.inflation_m > 0:
+        release_channels(slot.after)
     copy(nav.model, slot.after, nav.work)
     nav.cursor += 1
 
@@ -195,7 +199,7 @@ def _work_through(nav: Record, now_ns: int, step_limit: int) -> bool:
         measurement = slot.measurement
         if measurement.time_ns > now_ns:
             break
-        needed = min(max(measurement.count, 1) + CANDIDATE_UPDATES, nav.max_updates)
+        needed = min(max(measurement.count * model.updates_each, 1) + CANDIDATE_UPDATES, nav.max_updates)
         if model.updates + needed > nav.max_updates:
             return False
         if nav.started and not advance(model, nav.work, measurement.time_ns, step_limit):

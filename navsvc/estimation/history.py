@@ -17,7 +17,6 @@ from navsvc.estimation.records import (
     FUTURE,
     MARK,
     NOT_IN_ORBIT,
-    OBSERVATION,
     ORBIT,
     OVERLOAD,
     TOO_OLD,
@@ -47,7 +46,7 @@ def copy_measurement(source: Record, target: Record) -> None:
     for i in range(ORBIT):
         target.fix[i], target.sigma[i] = source.fix[i], source.sigma[i]
     for i in range(source.count):
-        for j in range(OBSERVATION):
+        for j in range(source.observations.shape[1]):
             target.observations[i, j] = source.observations[i, j]
 
 

@@ -7,22 +7,30 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.vectors import ZERO
-from navsvc.estimation.model import either
-from navsvc.estimation.records import FIX, MEASUREMENT, RANGES, SIGMA, SOURCE_CLOCK, TRACKING, UPLOAD, VALUE
+from navsvc.estimation.range_errors import LEAST_SIGMA_M, RangeErrors
+from navsvc.estimation.records import (
+    CORRELATED,
+    FIX,
+    MEASUREMENT,
+    NOISE,
+    OBSERVATION,
+    RANGES,
+    SIGMA,
+    SOURCE_CLOCK,
+    STRENGTH,
+    TRACKING,
+    UPLOAD,
+    VALUE,
+)
 from navsvc.jit import Record
 from navsvc.layout import POSITION, VELOCITY, packer
-from navsvc.settings import FlightConfig
-from protocols.constants import EARTH_SPIN_RADPS, L1_HZ, L2_HZ, LIGHT_MPS
+from navsvc.settings import FlightConfig, either
+from protocols.constants import EARTH_SPIN_RADPS, LIGHT_MPS, NOMINAL_DBHZ
 from protocols.messages import QUANTITIES, Command, Fix, Ranges, Tracking
 
-# A noiseless or over-sure receiver would otherwise have every fix refused for the model's own small errors.
-LEAST_SIGMA_M = 1e-2
 LEAST_SIGMA_MPS = 1e-4
-_L1_WEIGHT = L1_HZ**2 / (L1_HZ**2 - L2_HZ**2)
-_IONOSPHERE_FREE_NOISE = math.hypot(_L1_WEIGHT, _L1_WEIGHT - 1)
 _ORBITAL_SPEED_MPS = 7700.0
 _pack_head = packer(MEASUREMENT, "kind time_ns sent_ns fix_size count velocity_latency_s fix sigma").pack_into
-_SIZE = MEASUREMENT.itemsize
 _fix_fields = itemgetter(
     "time_ns", "sent_ns", "position_m", "velocity_mps",
     "position_sigma_m", "velocity_sigma_mps", "velocity_latency_s",
@@ -36,7 +44,8 @@ def _at_least(sigmas: tuple[float, ...], least: float) -> tuple[float, ...]:
 class Intake:
     def __init__(self, records: Record, config: FlightConfig) -> None:
         self.records = records
-        self._bytes = memoryview(records.view(np.uint8))
+        self._bytes, self._size = memoryview(records.view(np.uint8)), records.itemsize
+        self._range_errors = RangeErrors(config)
         self._settings, self._sheet = settings, sheet = config.filter, config.data_sheet
         sigma_m = either(settings.position_sigma_m, sheet.position_sigma_m)
         sigma_mps = either(settings.velocity_sigma_mps, sheet.velocity_sigma_mps)
@@ -45,8 +54,7 @@ class Intake:
         self._trusts_m, self._trusts_mps = not settings.position_sigma_m, not settings.velocity_sigma_mps
         self._use_velocity = settings.use_velocity
         # The candidate takes point solutions as independent, but their correlated error does not average.
-        share = either(settings.correlated_fraction, sheet.correlated_fraction)
-        self._point_growth = math.sqrt(1 + share * settings.reset_after * sheet.rate_hz)
+        self._point_growth = settings.reset_after * sheet.rate_hz
 
     @property
     def usual_sigmas(self) -> tuple[float, float]:
@@ -54,7 +62,7 @@ class Intake:
         return self._sigma_m[0], self._sigma_mps[0]
 
     def _write(self, at: int, *head: float) -> None:
-        _pack_head(self._bytes, at * _SIZE, *head)
+        _pack_head(self._bytes, at * self._size, *head)
 
     def fix(self, at: int, fix: Fix) -> None:
         """A sigma in the filter's settings comes first, then the fix's own, then the data sheet's."""
@@ -63,7 +71,7 @@ class Intake:
         su, sv, sw = _at_least(own_mps, LEAST_SIGMA_MPS) if own_mps and self._trusts_mps else self._sigma_mps
         size, (u, v, w) = (6, velocity) if velocity and self._use_velocity else (3, ZERO)
         _pack_head(
-            self._bytes, at * _SIZE, FIX, time_ns, sent_ns, size, 0, latency_s,
+            self._bytes, at * self._size, FIX, time_ns, sent_ns, size, 0, latency_s,
             x, y, z, u, v, w, sx, sy, sz, su, sv, sw,
         )  # fmt: skip
 
@@ -77,20 +85,12 @@ class Intake:
             (*seen.position_m, *ZERO, seen.value, seen.sigma, 0.0, QUANTITIES.index(seen.quantity))
             for seen in tracking.sightings
         ]
-        self.records["observations"][at, : len(rows)] = rows
+        self.records["observations"][at, : len(rows), :OBSERVATION] = rows
         self._write(at, TRACKING, tracking.time_ns, tracking.sent_ns, 0, len(rows), 0.0, *ZERO * 4)
 
     def ranges(self, at: int, epoch: Ranges, solve: bool) -> None:
         """With `solve`, add the epoch's point solution, from which the filter can start."""
-        settings, sigma = self._settings, max(epoch.sigma_m or self._sheet.range_sigma_m, LEAST_SIGMA_M)
-        rows = []
-        for one in epoch.ranges:
-            value, noise = one.range_m, sigma
-            if one.range_l2_m is not None and settings.ionosphere_free:
-                value = one.range_l2_m + _L1_WEIGHT * (one.range_m - one.range_l2_m)
-                noise *= _IONOSPHERE_FREE_NOISE
-            noise = either(settings.range_sigma_m, noise)
-            rows.append((*one.position_m, *one.velocity_mps, value, noise, one.clock_s, one.prn))
+        rows = self._range_errors.rows(epoch)
         observations = self.records["observations"][at, : len(rows)]
         observations[:] = rows
         point = self._point_solution(observations) if solve and len(rows) >= 4 else None
@@ -106,6 +106,9 @@ class Intake:
         ranges = rows[:, VALUE] + settings.satellite_clock * LIGHT_MPS * rows[:, SOURCE_CLOCK]
         ranges -= settings.relativity * 2 * (sources * speeds).sum(axis=1) / LIGHT_MPS
         drift = settings.light_time * speeds + settings.earth_rotation * np.cross(EARTH_SPIN_RADPS, sources)
+        weak_db = np.where(rows[:, STRENGTH] < 0, 0, NOMINAL_DBHZ - rows[:, STRENGTH])
+        weights = 1 / (rows[:, NOISE] ** 2 * 10 ** (weak_db / 10) + rows[:, CORRELATED] ** 2)
+        growth = 1 + self._point_growth * (rows[:, CORRELATED] / rows[:, SIGMA]).max() ** 2
         x, design = np.zeros(4), np.ones((len(rows), 3 + settings.receiver_clock))
         with np.errstate(all="ignore"):
             for _ in range(10):
@@ -114,13 +117,13 @@ class Intake:
                 distance = np.sqrt((line * line).sum(axis=1))
                 design[:, :3] = line / distance[:, None]
                 try:
-                    dilution = np.linalg.inv(design.T @ design)
+                    covariance = np.linalg.inv(design.T * weights @ design)
                 except np.linalg.LinAlgError:
                     return None
-                change = dilution @ design.T @ (ranges - distance - x[3])
+                change = covariance @ design.T @ (weights * (ranges - distance - x[3]))
                 x[: len(change)] += change
-                if np.abs(change).max() < 0.01 and 0 < dilution[:3, :3].trace() < 1e4:
+                if np.abs(change).max() < 0.01 and 0 < covariance[:3, :3].trace() * weights.max() < 1e4:
                     # The point holds at the true time, which differs from the tag by the clock's bias.
-                    sigma = math.sqrt(dilution[:3, :3].trace()) * rows[:, SIGMA].max() * self._point_growth
+                    sigma = math.sqrt(covariance[:3, :3].trace() * growth)
                     return list(x[:3]), [math.hypot(sigma, early_s * _ORBITAL_SPEED_MPS)] * 3
         return None

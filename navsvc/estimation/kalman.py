@@ -22,6 +22,7 @@ from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.lanes import WIDTH, add_scaled, load_lanes, set_scaled, spread, store_lanes
 from navsvc.dynamics.rk4 import DRAG_COLUMN, PUSH_COLUMN, RADIATION_COLUMN, rk4
 from navsvc.dynamics.vectors import ZERO, Vec, load, norm, plus
+from navsvc.estimation.channels import add_ranging_noise, clear_channels, copy_channels
 from navsvc.estimation.records import HEIGHTS, ORBIT, R, V
 from navsvc.jit import Record, inner
 from protocols.constants import WGS84_RADIUS_M
@@ -40,7 +41,7 @@ def copy(model: Record, source: Record, target: Record) -> None:
     target.time_ns, target.activity = source.time_ns, source.activity
     set_scaled(target.x, 1.0, source.x, model.size)
     store_lanes(target.nominal, 0, load_lanes(source.nominal, 0))
-    set_scaled(target.prns, 1.0, source.prns, model.channels)
+    copy_channels(source, target)
     for i in range(model.size):
         set_scaled(target.p[i], 1.0, source.p[i], model.size)
 
@@ -131,6 +132,7 @@ def _add_process_noise(model: Record, estimate: Record, dt: float, thrust_noise:
         scale = model.noise_scale if i < model.dynamic_size else 1.0
         p[i, i] = p[i, i] * ROUNDING_MARGIN + scale * model.prior_sigma[i] ** 2 * (1 - model.decay[i] ** 2)
     _add_weather_noise(model, estimate, span)
+    add_ranging_noise(model, estimate, dt, model.noise_scale * omitted)
     clock = model.clock_at
     if clock:
         walk = model.clock_drift_noise
@@ -277,6 +279,7 @@ def begin(
 ) -> None:
     """Start afresh from an orbit in the model's frame, with every other state at its prior."""
     estimate.time_ns, estimate.activity = time_ns, 1.0
+    clear_channels(estimate)
     for at in range(0, model.size, WIDTH):
         store_lanes(estimate.x, at, spread(0.0))
         for i in range(model.size):

@@ -1,10 +1,7 @@
 """Measurement models: fixes, pseudoranges and station sightings.
 
 Each works in the Earth-fixed frame and gives a prediction with its partials by position and velocity
-there; `_set_partials` turns those into the frame of the state.
-
-The correlated part of a pseudorange's error is a state, in units of its sigma. A GPS satellite keeps one
-such channel while it is in view.
+there; `set_partials` turns those into the frame of the state.
 """
 
 import math
@@ -16,12 +13,10 @@ from navsvc.dynamics.gravity import gravity
 from navsvc.dynamics.lanes import WIDTH, spread, store_lanes
 from navsvc.dynamics.vectors import UNIT, ZERO, Vec, cross, dot, load, norm, plus, store, times, unrotate
 from navsvc.estimation.curvature import follow_track
-from navsvc.estimation.kalman import condition, trace, update
+from navsvc.estimation.kalman import condition, update
 from navsvc.estimation.records import (
     ORBIT,
-    PRN,
     QUANTITY,
-    RANGES,
     SIGMA,
     SOURCE_CLOCK,
     SOURCE_POSITION,
@@ -31,15 +26,9 @@ from navsvc.estimation.records import (
     V,
 )
 from navsvc.jit import Record, inner
-from protocols.constants import LIGHT_MPS, WGS84_FLATTENING
+from protocols.constants import EARTH_SPIN_RADPS, LIGHT_MPS, WGS84_FLATTENING
 from protocols.messages import QUANTITIES
 
-CLOCK_SIGMA_M = 1e4
-CLOCK_DRIFT_SIGMA_MPS = 3e3
-CLOCK_JUMP_SIGMAS = 5.0
-# One or two bad satellites must not fail the test of the range biases, however bad.
-RANGE_BIAS_CAP = 4.0**2
-RANGE_BIAS_TIME_S = 100.0
 RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = range(len(QUANTITIES))
 
 
@@ -56,7 +45,20 @@ def fixed_state(model: Record, earth: Earth, state: Floats) -> tuple[Vec, Vec]:
 
 
 @inner
-def _set_partials(model: Record, earth: Earth, by_r: Vec, by_v: Vec) -> None:
+def antenna_state(model: Record, earth: Earth, state: Floats) -> tuple[Vec, Vec]:
+    """Earth-fixed. The antenna turns with the orbit's radial, along-track and cross-track axes."""
+    r, v = fixed_state(model, earth, state)
+    if not model.has_antenna:
+        return r, v
+    spin, offset = EARTH_SPIN_RADPS, model.antenna_m
+    turn = times(1 / dot(r, r), cross(r, plus(v, 1.0, cross(spin, r))))
+    up, across = times(1 / norm(r), r), times(1 / norm(turn), turn)
+    arm = plus(plus(times(offset[0], up), offset[1], cross(across, up)), offset[2], across)
+    return plus(r, 1.0, arm), plus(v, 1.0, cross(plus(turn, -1.0, spin), arm))
+
+
+@inner
+def set_partials(model: Record, earth: Earth, by_r: Vec, by_v: Vec) -> None:
     for at in range(0, model.size, WIDTH):
         store_lanes(model.h, at, spread(0.0))
     if model.forces.inertial:
@@ -83,12 +85,12 @@ def _along_motion(
 
     That is the direction of motion for the position, and of gravity for the velocity.
     """
-    r, v = fixed_state(model, earth, x)
+    r, v = antenna_state(model, earth, x)
     rate = times(-model.forces.gravity.mu / norm(r) ** 3, r) if part else v
     across = cross(r, v)
     direction = (cross(rate, across), across, rate)[axis]
     direction = times(1 / norm(direction), direction)
-    _set_partials(model, earth, ZERO if part else direction, direction if part else ZERO)
+    set_partials(model, earth, ZERO if part else direction, direction if part else ZERO)
     sigmas = load(fix.sigma, 3 * part)
     variance = dot(sigmas, sigmas) / 3 + (axis == 2) * dot(rate, rate) * model.time_tag_variance
     return dot(direction, plus(load(fix.fix, 3 * part), -1.0, v if part else r)), variance
@@ -98,7 +100,7 @@ def _along_motion(
 def fuse_fix(model: Record, estimate: Record, fix: Record, report: Record) -> bool:
     """Fuse every component, and say whether together they pass the gate. If not, discard the estimate."""
     earth, x = frame_at(model, fix.time_ns), estimate.x
-    prior = fixed_state(model, earth, x)
+    prior = antenna_state(model, earth, x)
     follow_track(model, estimate, fix)
     report.nis, report.refused = 0.0, 0
     for i in range(fix.fix_size):
@@ -106,8 +108,8 @@ def fuse_fix(model: Record, estimate: Record, fix: Record, report: Record) -> bo
         if model.time_tag_variance:
             residual, variance = _along_motion(model, earth, x, fix, part, axis)
         else:
-            _set_partials(model, earth, ZERO if part else UNIT[axis], UNIT[axis] if part else ZERO)
-            residual, variance = fix.fix[i] - fixed_state(model, earth, x)[part][axis], fix.sigma[i] ** 2
+            set_partials(model, earth, ZERO if part else UNIT[axis], UNIT[axis] if part else ZERO)
+            residual, variance = fix.fix[i] - antenna_state(model, earth, x)[part][axis], fix.sigma[i] ** 2
         if i < model.bias_size:
             bias = model.bias_at + i
             model.h[bias] = fix.sigma[i] * math.sqrt(model.correlated_share[i])
@@ -176,166 +178,57 @@ def sighting(earth: Earth, row: Floats, r: Vec, v: Vec) -> tuple[float, Vec, Vec
 
 
 @inner
-def _channel(model: Record, estimate: Record, row: Floats) -> int:
-    """Where the state of a range's correlated error is, or 0."""
-    for k in range(model.channels):
-        if estimate.prns[k] == row[PRN]:
-            return int(model.channel_at + k)
-    return 0
+def linear_part(model: Record, estimate: Record) -> float:
+    """What the partials in `model.h` make of a linearised filter's distance from its nominal orbit."""
+    total = 0.0
+    for i in range(ORBIT if model.linearised else 0):
+        total += model.h[i] * (estimate.x[i] - estimate.nominal[i])
+    return total
 
 
 @inner
-def _residual(model: Record, estimate: Record, earth: Earth, kind: int, row: Floats) -> float:
-    """Measured minus predicted for one observation, leaving its partials in `model.h`."""
-    orbit = estimate.nominal[:ORBIT] if model.linearised else estimate.x[:ORBIT]
-    r, v = fixed_state(model, earth, orbit)
-    if kind == RANGES:
-        clock = model.clock_at
-        predicted, by_r = pseudorange(model, earth[1], row, r, v, estimate.x[clock] if clock else 0.0)
-        _set_partials(model, earth, by_r, ZERO)
-        if clock:
-            model.h[clock] = 1.0
-        at = _channel(model, estimate, row)
-        if at:
-            model.h[at] = row[SIGMA] * math.sqrt(model.correlated_share[0])
-            predicted += model.h[at] * estimate.x[at]
-    else:
-        predicted, by_r, by_v = sighting(earth, row, r, v)
-        _set_partials(model, earth, by_r, by_v)
-    residual: float = row[VALUE] - predicted
-    for i in range(ORBIT):
-        residual -= model.h[i] * (estimate.x[i] - orbit[i])
-    if kind != RANGES and row[QUANTITY] >= AZIMUTH:
-        return (residual + math.pi) % math.tau - math.pi
-    return residual
-
-
-@inner
-def _restart(model: Record, p: Floats, at: int) -> int:
-    """Give a state its prior variance and no correlations. Returns its bit."""
-    for i in range(model.size):
-        p[i, at] = p[at, i] = 0.0
-    p[at, at] = model.prior_sigma[at] ** 2
-    return 1 << at
-
-
-@inner
-def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
-    """A chi-square test of the range bias states.
-
-    If they are too large they have absorbed an error of the orbit: restart them, and inflate its covariance.
-    """
-    count, chi_square = 0, 0.0
-    for i in range(epoch.count):
-        at = _channel(model, estimate, epoch.observations[i])
-        if at and count < model.channels:
-            count, chi_square = count + 1, chi_square + min(estimate.x[at] ** 2, RANGE_BIAS_CAP)
-    if chi_square <= model.range_bias_gates[count]:
-        return
-    variance = 9 * chi_square / count * model.correlated_share[0] * epoch.observations[0, SIGMA] ** 2
+def open_report(model: Record, epoch: Record, report: Record, skip: int) -> None:
+    report.size, report.dof, report.refused, report.nis, report.test_ratio = epoch.count, 0, skip, 0.0, 0.0
     for i in range(3):
-        estimate.p[i, i] += variance
-        estimate.p[V + i, V + i] += variance / RANGE_BIAS_TIME_S**2
-    for k in range(model.channels):
-        estimate.prns[k] = -1.0
-    model.inflated = True
+        model.normal_right[i], model.normal_diagonal[i] = 0.0, 1e-30
 
 
 @inner
-def _assign_channels(model: Record, estimate: Record, epoch: Record) -> int:
-    """Hand the channels of satellites that have set to those that have risen."""
-    taken = restarted = 0
-    for i in range(epoch.count):
-        taken |= 1 << _channel(model, estimate, epoch.observations[i])
-    for k in range(model.channels):
-        at = model.channel_at + k
-        for i in range(epoch.count):
-            if not (taken | restarted) >> at & 1 and not _channel(model, estimate, epoch.observations[i]):
-                estimate.prns[k], estimate.x[at] = epoch.observations[i, PRN], 0.0
-                restarted |= _restart(model, estimate.p, at)
-    return restarted
-
-
-@inner
-def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, residuals: Floats) -> int:
-    """Start the clock states afresh if the ranges all moved together: at switch-on, or a clock jump."""
-    clock, p, middle, restarted = model.clock_at, estimate.p, epoch.count // 2, 0
-    for _ in range(2):  # twice, as the bias also moves the orbits
-        for i in range(epoch.count):
-            value, at = _residual(model, estimate, earth, epoch.kind, epoch.observations[i]), i
-            while at > 0 and residuals[at - 1] > value:
-                residuals[at] = residuals[at - 1]
-                at -= 1
-            residuals[at] = value
-        expected = p[clock, clock] + trace(p, R) + epoch.observations[0, SIGMA] ** 2
-        if residuals[middle] ** 2 < CLOCK_JUMP_SIGMAS**2 * expected and p[clock, clock] <= CLOCK_SIGMA_M**2:
-            break
-        estimate.x[clock] += residuals[middle]
-        restarted = _restart(model, p, clock) | _restart(model, p, clock + 1)
-    return restarted
-
-
-@inner
-def open_epoch(model: Record, estimate: Record, epoch: Record, scratch: Floats) -> int:
-    """Make the receiver's states ready for some ranges. Returns a bit for each that lost its past."""
-    _check_range_biases(model, estimate, epoch)
-    restarted = _assign_channels(model, estimate, epoch)
-    if model.clock_at:
-        restarted |= _follow_clock(model, estimate, earth_at(model.table, epoch.time_ns), epoch, scratch)
-    return restarted
-
-
-@inner
-def _variance(model: Record, estimate: Record, kind: int, row: Floats) -> float:
-    """The white noise of an observation."""
-    variance: float = row[SIGMA] ** 2
-    if kind == RANGES:
-        channelled = _channel(model, estimate, row)
-        variance *= 1 - model.correlated_share[0] if channelled else model.unchannelled_growth
-    return variance
-
-
-@inner
-def _add_to_shift(model: Record, residual: float, whitened: float) -> None:
-    """Sum the normal equations of a shift along each axis by itself."""
+def fuse_one(model: Record, estimate: Record, report: Record, i: int, variance: float) -> bool:
+    """Gate and fuse the report's residual i. If it passes, add it to the normal equations of a shift."""
+    residual = report.residuals[i]
+    whitened = update(model, estimate, residual, variance, model.gates[1])
+    model.updates += 1
+    report.test_ratio = max(report.test_ratio, whitened**2 / model.gates[1])
+    if not whitened**2 <= model.gates[1]:
+        report.refused |= 1 << i
+        return False
+    report.nis, report.dof = report.nis + whitened**2, report.dof + 1
     weight = (whitened / residual) ** 2 if residual else 0.0
-    for i in range(3):
-        model.normal_right[i] += model.h[i] * weight * residual
-        model.normal_diagonal[i] += model.h[i] * weight * model.h[i]
+    for axis in range(3):
+        model.normal_right[axis] += model.h[axis] * weight * residual
+        model.normal_diagonal[axis] += model.h[axis] * weight * model.h[axis]
+    return True
 
 
 @inner
-def fuse_observations(model: Record, estimate: Record, epoch: Record, report: Record, skip: int) -> bool:
-    """Gate and fuse ranges or sightings one at a time, leaving out the bits set in `skip`.
+def fuse_sightings(model: Record, estimate: Record, epoch: Record, report: Record, skip: int) -> bool:
+    """Gate and fuse sightings one at a time, leaving out the bits set in `skip`.
 
     False if half or more were refused, in which case discard the estimate.
     """
-    earth = earth_at(model.table, epoch.time_ns)
-    if epoch.kind == RANGES:
-        open_epoch(model, estimate, epoch, report.residuals)
-    report.size, report.dof, report.refused, report.nis, report.test_ratio = epoch.count, 0, skip, 0.0, 0.0
-    gated = 0
-    for i in range(3):
-        model.normal_right[i], model.normal_diagonal[i] = 0.0, 1e-30
+    earth, gated = earth_at(model.table, epoch.time_ns), 0
+    open_report(model, epoch, report, skip)
     for i in range(epoch.count):
         row = epoch.observations[i]
-        report.residuals[i] = residual = _residual(model, estimate, earth, epoch.kind, row)
-        if skip >> i & 1:
-            continue
-        whitened = update(
-            model, estimate, residual, _variance(model, estimate, epoch.kind, row), model.gates[1]
+        r, v = fixed_state(model, earth, estimate.nominal[:ORBIT] if model.linearised else estimate.x[:ORBIT])
+        predicted, by_r, by_v = sighting(earth, row, r, v)
+        set_partials(model, earth, by_r, by_v)
+        residual = row[VALUE] - predicted - linear_part(model, estimate)
+        report.residuals[i] = (
+            (residual + math.pi) % math.tau - math.pi if row[QUANTITY] >= AZIMUTH else residual
         )
-        model.updates += 1
-        report.test_ratio = max(report.test_ratio, whitened**2 / model.gates[1])
-        if whitened**2 <= model.gates[1]:
-            report.nis += whitened**2
-            report.dof += 1
-            _add_to_shift(model, report.residuals[i], whitened)
-        else:
-            report.refused |= 1 << i
-            gated += 1
-    for i in range(3):
-        right, diagonal = model.normal_right[i], model.normal_diagonal[i]
-        model.whitened_shift[i], model.shift_m[i] = right / math.sqrt(diagonal), right / diagonal
+        if not skip >> i & 1:
+            gated += not fuse_one(model, estimate, report, i, row[SIGMA] ** 2)
     condition(model, estimate.p)
     return bool(report.dof > gated)

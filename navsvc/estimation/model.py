@@ -1,7 +1,6 @@
 """The settings, turned into the numbers that the kernels read."""
 
 import math
-from typing import TypeVar
 
 import numpy as np
 
@@ -9,25 +8,23 @@ from navsvc.dynamics import environment
 from navsvc.dynamics.forces import gravity_field, load_forces
 from navsvc.dynamics.gravity import omitted_by_degree
 from navsvc.dynamics.rk4 import COLUMNS, DRAG_COLUMN, PUSH_COLUMN, RADIATION_COLUMN
-from navsvc.estimation.measurements import CLOCK_DRIFT_SIGMA_MPS, CLOCK_SIGMA_M
-from navsvc.estimation.records import HEIGHTS, MAX_CHANNELS, MAX_STATES, TABLE_HOURS
+from navsvc.estimation.cycle import CANDIDATE_UPDATES
+from navsvc.estimation.range_errors import MOST_CORRELATED, RangeErrors
+from navsvc.estimation.ranges import AMBIGUITY_SIGMA_M, CLOCK_DRIFT_SIGMA_MPS, CLOCK_SIGMA_M
+from navsvc.estimation.records import HEIGHTS, MAX_CHANNELS, TABLE_HOURS
 from navsvc.jit import Record
-from navsvc.settings import FlightConfig
+from navsvc.settings import FlightConfig, either
 from protocols.gpstime import HOUR, ns
 
 ORBIT_S = 5700.0
 RADIATION_TIME_S = 10 * 86_400.0
 OMITTED_DEGREES = 240
-# A fix always has some noise of its own, and no state is ever known exactly.
-MOST_CORRELATED = 0.999
 # Omitted gravity is not white: its resonant terms add up over an orbit.
 OMITTED_MARGIN = 1.5
 
-T = TypeVar("T")
-
-
-def either(setting: T | None, fallback: T) -> T:
-    return fallback if setting is None else setting
+# Along the track only those terms add up, and they are small once the model has the first four resonances.
+RESONANT_ORDERS, ALONG_TRACK_RELIEF = 64, 0.9
+IONOSPHERE_TIME_S = 900.0
 
 
 def chi_square_gate(sigma: float, dof: int) -> float:
@@ -55,9 +52,8 @@ class Model:
         record["max_step_ns"] = ns(settings.max_step)
         record["linearised"] = settings.linearisation == "linearised"
         record["gates"] = [chi_square_gate(settings.gate_sigma, dof) for dof in range(7)]
-        record["range_bias_gates"] = [
-            chi_square_gate(settings.gate_sigma, n) for n in range(MAX_CHANNELS + 1)
-        ]
+        record["antenna_m"] = offset_m = config.spacecraft.antenna_offset_m
+        record["has_antenna"], record["updates_each"] = any(offset_m), 1
         for flag in ("light_time", "earth_rotation", "relativity", "satellite_clock", "receiver_time_tags"):
             record[flag] = getattr(settings, flag)
         self._set_noise()
@@ -107,19 +103,7 @@ class Model:
         velocity = either(settings.velocity_correlated_fraction, sheet.velocity_correlated_fraction)
         record["correlated_share"] = np.minimum([position] * 3 + [velocity] * 3, MOST_CORRELATED)
         if sheet.pseudoranges:
-            if settings.receiver_clock:
-                record["clock_at"] = self._add("clock_bias", 2 * CLOCK_SIGMA_M)
-                self._add("clock_drift", CLOCK_DRIFT_SIGMA_MPS)
-            record["clock_noise"] = either(settings.clock_noise_m2ps, sheet.clock_noise_m2ps)
-            record["clock_drift_noise"] = either(
-                settings.clock_drift_noise_m2ps3, sheet.clock_drift_noise_m2ps3
-            )
-            record["channel_at"] = len(self.states)
-            record["channels"] = min(MAX_STATES - len(self.states), MAX_CHANNELS) * bool(position and time_s)
-            for channel in range(record["channels"]):
-                self._add(f"range_error_{channel}", 1.0, time_s)
-            # A range left without a channel gets the white noise that averages down as slowly.
-            record["unchannelled_growth"] = 1 + position * max(2 * time_s * sheet.rate_hz - 1, 0)
+            self._add_range_states(config)
             return
         record["bias_at"] = len(self.states)
         record["time_tag_variance"] = settings.time_tag_sigma**2
@@ -128,6 +112,28 @@ class Model:
         )
         for name in self.states[: record["bias_size"]]:
             self._add(f"fix_error_{name}", 1.0, time_s)
+
+    def _add_range_states(self, config: FlightConfig) -> None:
+        record, settings, sheet, errors = self.record, self.settings, config.data_sheet, RangeErrors(config)
+        ranging, phase = record["ranging"], settings.carrier_phase
+        if settings.receiver_clock:
+            record["clock_at"] = self._add("clock_bias", 2 * CLOCK_SIGMA_M)
+            self._add("clock_drift", CLOCK_DRIFT_SIGMA_MPS)
+        record["clock_noise"] = either(settings.clock_noise_m2ps, sheet.clock_noise_m2ps)
+        record["clock_drift_noise"] = either(settings.clock_drift_noise_m2ps3, sheet.clock_drift_noise_m2ps3)
+        if errors.estimates_ionosphere:
+            ranging["ionosphere_at"] = self._add("ionosphere", sheet.ionosphere_m, IONOSPHERE_TIME_S)
+        channels = range(min(sheet.channels, MAX_CHANNELS) if errors.has_channels else 0)
+        ranging["channel_at"], ranging["channels"] = len(self.states), len(channels)
+        for channel in channels:
+            self._add(f"range_error_{channel}", 1.0, errors.time_s)
+        ranging["ambiguity_at"], record["updates_each"] = len(self.states) * phase, 1 + phase
+        for channel in channels if phase else ():
+            self._add(f"ambiguity_{channel}", AMBIGUITY_SIGMA_M)
+        ranging["bias_gates"] = [chi_square_gate(settings.gate_sigma, n) for n in range(MAX_CHANNELS + 1)]
+        ranging["screens"] = settings.gate_sigma > 0
+        ranging["most_updates"] = config.service.max_updates - CANDIDATE_UPDATES
+        errors.load(ranging)
 
     def set_degree(self, degree: int) -> None:
         """Use gravity to this degree at most, and add the noise of what that leaves out."""
@@ -139,6 +145,9 @@ class Model:
             self._omitted[self.degree] = noise
         self.record["forces"]["gravity"]["degree"] = self.degree
         self.record["omitted_noise"] = self._omitted[self.degree]
+        if "ranging" in self.record.dtype.names:
+            order = min(self.degree, self.settings.order)
+            self.record["ranging"]["along_track_relief"] = ALONG_TRACK_RELIEF * (order >= RESONANT_ORDERS)
 
     def _omitted_noise(self, degree: int) -> Record:
         """By height. Degree n varies up to n times an orbit, so its power is spread over that band."""

@@ -2,14 +2,21 @@
 
 The state is position and velocity, then whichever of these the settings ask for: drag and radiation scales,
 constant along-track acceleration, three empirical accelerations, the receiver's correlated errors (in units
-of their sigma). With pseudoranges those errors are one for each channel, after the receiver's clock bias
-and drift (in m and m/s).
+of their sigma). With pseudoranges the receiver's states are instead its clock's bias and drift (in m and
+m/s), the ionosphere, an error for each channel, and with carrier phase an ambiguity for each.
+
+The constants here are the records of a filter that takes fixes. `for_ranges` makes the larger ones.
 """
+
+from functools import cache
+from typing import Any
+
+import numpy as np
 
 from navsvc.dynamics import environment
 from navsvc.dynamics.forces import FORCES
 from navsvc.dynamics.rk4 import STEP
-from navsvc.layout import ROW, lined_up, record
+from navsvc.layout import ROW, lined_up, record, resized
 from navsvc.settings import MAX_MESSAGES
 from protocols.messages import MAX_OBSERVATIONS, MODES, VERDICTS
 
@@ -28,6 +35,13 @@ INITIALISING, TRACKING_MODE, COASTING, DEGRADED, RECOVERING = range(len(MODES))
 # Columns of an observation: the satellite or station, then the measurement.
 SOURCE_POSITION, SOURCE_VELOCITY, VALUE, SIGMA, SOURCE_CLOCK, QUANTITY, OBSERVATION = 0, 3, 6, 7, 8, 9, 10
 PRN = QUANTITY
+# A range has these too: its white and its correlated sigma, and whether it combines 1 frequency or 2.
+NOISE, CORRELATED, BANDS, STRENGTH, PHASE, PHASE_NOISE, LOST_LOCK, ISSUE, RANGE_COLUMNS = range(10, 19)
+# Rows of an estimate's `channels` (channels.py), and where the parts of its `learnt` start (weights.py).
+OWNER, SEEN_S, UNIT_M, OF_BANDS, OF_ISSUE, LOCKED, SUSPECT, MEAN_RESIDUAL, WANDER, PRIOR = range(10)
+SLIPS, CHANNEL_ROWS = 10, 11
+STRENGTHS, SATELLITES = 12, 64
+CODE_SCALES, CODE_COUNTS, PHASE_SCALES, PHASE_COUNTS, WANDERS = range(0, 5 * STRENGTHS, STRENGTHS)
 
 
 ESTIMATE = lined_up(
@@ -35,7 +49,6 @@ ESTIMATE = lined_up(
         ("x", "f8", MAX_STATES),
         ("nominal", "f8", MAX_STATES),  # the orbit that a linearised filter is linearised about
         ("p", "f8", (MAX_STATES, MAX_STATES)),
-        ("prns", "f8", MAX_CHANNELS),  # whose range error each channel's state is
         ints="time_ns",
         floats="activity",  # multiplies the along-track sigma that drag adds (activity.py)
     )
@@ -71,7 +84,7 @@ MODEL = lined_up(
         ("column", "i8", MAX_STATES),  # of the step's partials, for the first `dynamic_size` states
         ("correlated_share", "f8", 6),
         ("gates", "f8", 7),  # by degrees of freedom
-        ("range_bias_gates", "f8", MAX_CHANNELS + 1),
+        ("antenna_m", "f8", 3),  # radial, along-track and cross-track
         # Terms of the last prediction and update.
         ("transition", "f8", (6, MAX_STATES)),  # the orbit's rows of F
         ("decay", "f8", MAX_STATES),  # the rest of its diagonal
@@ -89,11 +102,11 @@ MODEL = lined_up(
         ("scratch_vector", "f8", MAX_STATES),
         ("scratch_matrix", "f8", (MAX_STATES, MAX_STATES)),
         ints="size dynamic_size drag_at bias_at bias_size clock_at burn_count max_step_ns steps updates "
-        "channel_at channels empirical_at decay_span_ns",
+        "empirical_at decay_span_ns updates_each",
         floats="acceleration_noise position_noise velocity_noise held_noise drag_noise noise_scale "
-        "drag_share radiation_share most_activity clock_noise clock_drift_noise unchannelled_growth "
-        "time_tag_variance",
-        flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags inflated",
+        "drag_share radiation_share most_activity clock_noise clock_drift_noise time_tag_variance",
+        flags="linearised light_time earth_rotation relativity satellite_clock receiver_time_tags inflated "
+        "has_antenna",
     )
 )
 """The settings as numbers. An index `..._at` is 0 for a state that is left out."""
@@ -145,3 +158,40 @@ NAVIGATOR = lined_up(
         flags="started shedding reset",
     )
 )
+
+RANGING = record(
+    ("bias_gates", "f8", MAX_CHANNELS + 1),
+    ("phase_residuals", "f8", MAX_OBSERVATIONS),
+    ("sorted", "f8", MAX_OBSERVATIONS),
+    ints="channels channel_at ambiguity_at ionosphere_at most_updates restarted",
+    floats="period_s lock_gap_s noise_growth correlated_growth ionosphere_m wander jump_m graphic_wander "
+    "along_track_relief",
+    flags="learns_noise learns_wander screens",
+)
+"""The settings of a filter that takes ranges, and two scratch arrays."""
+
+
+def by_state(model: np.dtype[Any], states: int) -> dict[str, Any]:
+    """The shapes of a MODEL's vectors for another number of states."""
+    return {name: states for name in model.names or () if model[name].shape == (MAX_STATES,)}
+
+
+@cache
+def for_ranges(phase: bool) -> np.dtype[Any]:
+    """A NAVIGATOR with room for every channel. Kernels are compiled anew for it."""
+    states = 16 + MAX_CHANNELS * (1 + phase)
+    square = states, states
+    estimate = resized(ESTIMATE, x=states, p=square, channels=np.dtype(("f8", (CHANNEL_ROWS, MAX_CHANNELS))))
+    estimate = lined_up(resized(estimate, learnt=np.dtype(("f8", WANDERS + SATELLITES))))
+    one = resized(MEASUREMENT, observations=(MAX_OBSERVATIONS, RANGE_COLUMNS))
+    shapes = by_state(MODEL, states) | {"transition": (6, states), "scratch_matrix": square}
+    return lined_up(
+        resized(
+            NAVIGATOR,
+            model=lined_up(resized(MODEL, **shapes, ranging=RANGING)),
+            **dict.fromkeys(("work", "spare", "forecast"), estimate),
+            candidate=lined_up(resized(CANDIDATE, estimate=estimate, first=one)),
+            slots=np.dtype((lined_up(resized(SLOT, measurement=one, after=estimate)), MAX_SLOTS)),
+            intake=np.dtype((one, MAX_MESSAGES)),
+        )
+    )

@@ -16,7 +16,8 @@ from navsvc.estimation.adaptation import adapt_noise, has_grown
 from navsvc.estimation.history import copy_measurement
 from navsvc.estimation.kalman import HIGHEST_SPEED_MPS, advance, copy, sane
 from navsvc.estimation.measurements import fuse_fix
-from navsvc.estimation.records import FIX, ORBIT, RANGES, R, V
+from navsvc.estimation.ranges import RANGE_BIAS_TIME_S
+from navsvc.estimation.records import FIX, ORBIT, RANGES, SIGMA, R, V
 from navsvc.estimation.shooting import AIMING, HIT, begin_fixed, is_at_same_point, shoot
 from navsvc.jit import Record, inner
 from protocols.gpstime import HOUR, SECOND
@@ -125,6 +126,9 @@ def check_innovation_bias(nav: Record, slot: Record, report: Record) -> None:
     if chi_square > BIAS_OVER_GATE * model.gates[size]:
         slot.inflation_m = 2 * norm(load(plain, R))
         slot.inflation_mps = 2 * norm(load(plain, V)) + slot.inflation_m / BIAS_TIME_S
+        if ranges:  # the channels' states hide most of the error from the innovations
+            slot.inflation_m = max(slot.inflation_m, 3 * slot.measurement.observations[0, SIGMA])
+            slot.inflation_mps = slot.inflation_m / RANGE_BIAS_TIME_S
         clear_innovation_means(nav)
     if has_grown(nav):
         slot.inflation_m = max(slot.inflation_m, 2 * norm(load(slot.measurement.sigma, R)))

@@ -9,25 +9,32 @@ C = G' / P_predicted:
 A state that starts afresh, such as the clock after a jump, has a zero row in G.
 """
 
+from typing import Any
+
 import numpy as np
 
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.lanes import add_scaled, set_scaled
 from navsvc.estimation.activity import adapt_activity
+from navsvc.estimation.channels import release_channels, restart
 from navsvc.estimation.cycle import publish
 from navsvc.estimation.history import slot_at
 from navsvc.estimation.kalman import advance, copy, sane, symmetrise
-from navsvc.estimation.measurements import fuse_fix, fuse_observations, open_epoch
-from navsvc.estimation.records import ESTIMATE, FIX, MARK, MAX_SLOTS, MAX_STATES, OBSERVATION, ORBIT, RANGES
-from navsvc.jit import Record, inner, kernel
+from navsvc.estimation.measurements import fuse_fix, fuse_sightings
+from navsvc.estimation.ranges import fuse_ranges, open_epoch
+from navsvc.estimation.records import ESTIMATE, FIX, MARK, MAX_SLOTS, ORBIT, RANGE_COLUMNS, RANGES
+from navsvc.jit import Record, inner, inner_with, kernel
 from protocols.messages import MAX_OBSERVATIONS
 
-NODE = np.dtype(
-    [("predicted", ESTIMATE), ("filtered", ESTIMATE), ("cross", "f8", (MAX_STATES, MAX_STATES))], align=True
-)
+
+def node_of(estimate: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype([("predicted", estimate), ("filtered", estimate), ("cross", estimate["p"])], align=True)
+
+
+NODE = node_of(ESTIMATE)
 # A note is a kind, a size, the bits of what was refused, and then its numbers. MARK inflates the covariance.
 HEAD = 3
-LONGEST_NOTE = HEAD + MAX_OBSERVATIONS * OBSERVATION
+LONGEST_NOTE = HEAD + MAX_OBSERVATIONS * RANGE_COLUMNS
 NOTES = 8192
 NOTEBOOK = np.dtype(
     [
@@ -52,16 +59,16 @@ def _open_note(book: Record, time_ns: int, kind: int, size: int, refused: int, l
 
 @inner
 def _note(book: Record, slot: Record) -> None:
-    one = slot.measurement
+    one, width = slot.measurement, slot.measurement.observations.shape[1]
     if slot.fused and one.kind == FIX:
         at = _open_note(book, one.time_ns, FIX, one.fix_size, 0, 12)
         for i in range(ORBIT):
             book.words[at + i], book.words[at + 6 + i] = one.fix[i], one.sigma[i]
     elif slot.fused:
-        at = _open_note(book, one.time_ns, one.kind, one.count, slot.refused, one.count * OBSERVATION)
+        at = _open_note(book, one.time_ns, one.kind, one.count, slot.refused, one.count * width)
         for i in range(one.count):
-            for j in range(OBSERVATION):
-                book.words[at + i * OBSERVATION + j] = one.observations[i, j]
+            for j in range(width):
+                book.words[at + i * width + j] = one.observations[i, j]
     if slot.inflation_m > 0:
         at = _open_note(book, one.time_ns, MARK, 0, 0, 2)
         book.words[at], book.words[at + 1] = slot.inflation_m, slot.inflation_mps
@@ -102,31 +109,43 @@ def _carry(model: Record, cross: Floats, dt: float) -> None:
         add_scaled(cross[model.clock_at], dt, cross[model.clock_at + 1], size)
 
 
+@inner_with("ranging")
+def _cut_restarted(model: Record, node: Record) -> None:
+    """Nothing goes back through a state that started afresh at this node."""
+    for i in range(model.size):
+        if model.ranging.restarted >> i & 1:
+            set_scaled(node.cross[i], 0.0, node.cross[i], model.size)
+            restart(model, node.predicted.p, i, node.predicted.p[i, i])
+
+
 @inner
 def _apply(nav: Record, node: Record, words: Floats, at: int) -> None:
     """Act on the note at a place in `words`, and keep the estimate that its update starts from."""
     model, work, one, report = nav.model, nav.work, nav.intake[0], nav.reports[0]
     kind, size, refused, at = int(words[at]), int(words[at + 1]), int(words[at + 2]), at + HEAD
     one.kind, one.time_ns, one.fix_size, one.count = kind, work.time_ns, size, size
+    width = one.observations.shape[1]
     if kind == MARK:
         for i in range(ORBIT):
             work.p[i, i] += words[at + i // 3] ** 2
+        release_channels(work)
     elif kind == FIX:
         for i in range(ORBIT):
             one.fix[i], one.sigma[i] = words[at + i], words[at + 6 + i]
     else:
         for i in range(size):
-            for j in range(OBSERVATION):
-                one.observations[i, j] = words[at + i * OBSERVATION + j]
-    restarted = open_epoch(model, work, one, report.residuals) if kind == RANGES else 0
-    for i in range(model.size):
-        if restarted >> i & 1:
-            set_scaled(node.cross[i], 0.0, node.cross[i], model.size)
+            for j in range(width):
+                one.observations[i, j] = words[at + i * width + j]
+    if kind == RANGES:
+        open_epoch(model, work, one)
     copy(model, work, node.predicted)
     if kind == FIX:
         fuse_fix(model, work, one, report)
+    elif kind == RANGES:
+        fuse_ranges(model, work, one, report, refused)
+        _cut_restarted(model, node)
     elif kind != MARK:
-        fuse_observations(model, work, one, report, refused)
+        fuse_sightings(model, work, one, report, refused)
     adapt_activity(model, node.predicted, work)
 
 

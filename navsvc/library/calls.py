@@ -15,8 +15,9 @@ from navsvc.dynamics.series import HOURS, ORIENTATION
 from navsvc.dynamics.vectors import ZERO, load, norm, store, times
 from navsvc.estimation.adaptation import applied_scale
 from navsvc.estimation.cycle import HAS_SOLUTION, run_cycle
-from navsvc.estimation.intake import LEAST_SIGMA_M, LEAST_SIGMA_MPS
+from navsvc.estimation.intake import LEAST_SIGMA_MPS
 from navsvc.estimation.kalman import HIGHEST_RADIUS_M, HIGHEST_SPEED_MPS, LOWEST_RADIUS_M, copy
+from navsvc.estimation.range_errors import LEAST_SIGMA_M
 from navsvc.estimation.records import FIX, HEIGHTS, MAX_BURNS, ORBIT, UPLOAD, R, V
 from navsvc.jit import Record, inner
 from navsvc.library import interface

@@ -14,7 +14,7 @@ from navsvc.dynamics.lanes import WIDTH
 from navsvc.estimation import records
 from navsvc.estimation.intake import Intake
 from navsvc.jit import Record, allocate
-from navsvc.layout import record
+from navsvc.layout import record, resized
 from navsvc.load import Shedder
 from navsvc.navigator import Navigator
 from navsvc.settings import FlightConfig
@@ -38,46 +38,31 @@ class Sizes(NamedTuple):
     """Of the gravity sum."""
 
 
-def _resized(layout: Layout, **changes: Any) -> Layout:
-    """With some fields of another shape or type. None removes one, and a new name adds one."""
-    fields = {name: layout[name] for name in layout.names or ()}
-    for name, change in changes.items():
-        is_shape = isinstance(change, int | tuple)
-        fields[name] = np.dtype((fields[name].base, change)) if is_shape else change
-    return np.dtype([(name, kind) for name, kind in fields.items() if kind is not None], align=True)
-
-
 def _estimate(sizes: Sizes) -> Layout:
     padded = -(-sizes.states // WIDTH) * WIDTH
-    return _resized(records.ESTIMATE, x=padded, nominal=WIDTH, p=(sizes.states, padded), prns=(1,))
+    return resized(records.ESTIMATE, x=padded, nominal=WIDTH, p=(sizes.states, padded))
 
 
 def _navigator(sizes: Sizes) -> Layout:
     estimate, lanes = _estimate(sizes), sizes.precision
     padded, word = estimate["x"].shape, np.dtype("i8")
-    gravity = _resized(GRAVITY, terms=None, terms_at=word, rows=word)
-    gravity = _resized(
+    gravity = resized(GRAVITY, terms=None, terms_at=word, rows=word)
+    gravity = resized(
         gravity, **{name: np.dtype((lanes, GRAVITY[name].shape)) for name in ("diagonal", "sums")}
     )
-    by_state = {
-        name: padded
-        for name in records.MODEL.names or ()
-        if records.MODEL[name].shape == (records.MAX_STATES,)
-    }
-    model = _resized(records.MODEL, **by_state, transition=(6, *padded), scratch_matrix=estimate["p"].shape)
-    model = _resized(
-        model, forces=_resized(FORCES, gravity=gravity), table=series.TABLE, range_bias_gates=(1,)
-    )
-    fix = _resized(records.MEASUREMENT, observations=(1, records.VALUE + 1))
-    return _resized(
+    by_state = records.by_state(records.MODEL, *padded)
+    model = resized(records.MODEL, **by_state, transition=(6, *padded), scratch_matrix=estimate["p"].shape)
+    model = resized(model, forces=resized(FORCES, gravity=gravity), table=series.TABLE)
+    fix = resized(records.MEASUREMENT, observations=(1, records.VALUE + 1))
+    return resized(
         records.NAVIGATOR,
         model=model,
         **dict.fromkeys(("work", "spare", "forecast"), estimate),
-        candidate=_resized(records.CANDIDATE, estimate=estimate, first=fix),
+        candidate=resized(records.CANDIDATE, estimate=estimate, first=fix),
         order=(sizes.slots,),
-        slots=np.dtype((_resized(records.SLOT, measurement=fix, after=estimate), sizes.slots)),
+        slots=np.dtype((resized(records.SLOT, measurement=fix, after=estimate), sizes.slots)),
         intake=np.dtype((fix, sizes.arrivals)),
-        reports=np.dtype((_resized(records.REPORT, residuals=6), sizes.arrivals + sizes.slots + 1)),
+        reports=np.dtype((resized(records.REPORT, residuals=6), sizes.arrivals + sizes.slots + 1)),
     )
 
 

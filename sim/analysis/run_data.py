@@ -17,7 +17,16 @@ from numpy.typing import NDArray
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.layout import ROW, packer
 from protocols.gpstime import LATEST_NS, ns
-from protocols.messages import MODES, USED_VERDICTS, VERDICTS, Ack, Control, Event, ReceiverState
+from protocols.messages import (
+    MAX_OBSERVATIONS,
+    MODES,
+    USED_VERDICTS,
+    VERDICTS,
+    Ack,
+    Control,
+    Event,
+    ReceiverState,
+)
 from sim.analysis.scoring import LARGEST, SOLUTION, Table, score
 from sim.scenario import Scenario
 
@@ -42,6 +51,8 @@ INNOVATION = np.dtype(
         ("dof", "u1"),
         ("source", "u1"),  # index into SOURCES
         ("verdict", "u1"),  # index into VERDICTS
+        ("left_out", "u1"),  # how many of its ranges or sightings were
+        ("slips", "u1"),  # of its phases, that no flag told of
     ]
 )
 TIMED = np.dtype([("time_ns", "i8"), ("value", "f8")])
@@ -218,15 +229,21 @@ class Collector:
         if source and residuals:
             kept = [value * value for at, value in enumerate(residuals) if not refused >> at & 1]
             residuals = ((sum(kept) / len(kept)) ** 0.5,) if kept and SOURCES[source] == "ranges" else ()
+        counts = (0, 0)
+        if refused:
+            counts = (
+                (refused % (1 << MAX_OBSERVATIONS)).bit_count(),
+                (refused >> MAX_OBSERVATIONS).bit_count(),
+            )
         if len(residuals) != 6:
             residuals = (*residuals, *_NANS)[:6]
         try:
             self._innovations += _INNOVATION.pack(
-                time_ns, age_s, nis, ratio, *residuals, dof, source, verdict
+                time_ns, age_s, nis, ratio, *residuals, dof, source, verdict, *counts
             )
         except (OverflowError, struct.error):
             values = np.clip([age_s, nis, ratio, *residuals], -LARGEST, LARGEST)
-            self._innovations += _INNOVATION.pack(time_ns, *values, min(dof, 255), source, verdict)
+            self._innovations += _INNOVATION.pack(time_ns, *values, min(dof, 255), source, verdict, *counts)
 
     def _told_truth(self, times_ns: NDArray[np.int64]) -> Floats:
         known_ns, states = np.array(self._truth_times_ns), np.array(self._truths).reshape(-1, 6)

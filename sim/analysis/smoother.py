@@ -101,7 +101,7 @@ class Smoother:
         )
         self._filtered, self._smoothed = _Rows(filtered), _Rows(smoothed)
         self._notebook = allocate(kernels.NOTEBOOK)
-        self._nodes = np.zeros(0, kernels.NODE)
+        self._nodes = np.zeros(0, kernels.node_of(self._nav["work"].dtype))
         self._arcs: list[_Arc] = []
         self._burns: dict[tuple[int, int], tuple[int, int, float, list[float]]] = {}
         self._modes = bytearray()
@@ -179,7 +179,7 @@ class Smoother:
             order = np.argsort(times_ns, kind="stable")
             times_ns, starts = times_ns[order], np.concatenate([index[1] - low, starts[bare]])[order]
         if len(self._nodes) <= len(times_ns):
-            self._nodes = np.zeros(len(times_ns) + BLOCK_CYCLES, kernels.NODE)
+            self._nodes = np.zeros(len(times_ns) + BLOCK_CYCLES, self._nodes.dtype)
         low_ns, high_ns = (pick([int(self._nav["work"]["time_ns"]), *times_ns[-1:]]) for pick in (min, max))
         self._own.model.cover(int(low_ns), int(high_ns))
         burns = [burn for burn in self._burns.values() if burn[0] <= high_ns and burn[1] >= low_ns]
@@ -237,7 +237,7 @@ class Smoother:
             kernels.backward(self._own.memory, len(times_ns), self._nodes, rows)
             self._keep(times_ns, rows, span_ns)
         nav["work"] = nav["spare"]
-        nav["work"]["nominal"] = nav["work"]["x"]
+        nav["work"]["nominal"][:6] = nav["work"]["x"][:6]
         for to_ns in range(start_ns - 1, low_ns - 1, -block_ns):
             cycles_ns = self._cycles(max(to_ns - block_ns, low_ns - 1), to_ns)[::-1].copy()
             times_ns, rows = self._filter(cycles_ns, index[:, :0])

@@ -80,7 +80,15 @@ def _fixes(data: RunData) -> Summary | None:
         "rejected": sum(refused.values()),
         "resets": (verdicts == VERDICTS.index("reset")).sum(),
         "rejected_by_reason": refused,
-    }
+    } | _within_epochs(data)
+
+
+def _within_epochs(data: RunData) -> Summary:
+    if (scenario := data.scenario).receiver.output == "fixes":
+        return {}
+    used = data.innovations[data.used() & (data.innovations["source"] == SOURCES.index("ranges"))]
+    counts = {"ranges_left_out": used["left_out"].sum()}
+    return counts | ({"slips_found": used["slips"].sum()} if scenario.filter.carrier_phase else {})
 
 
 def _residuals(innovations: Table) -> Summary:

@@ -54,10 +54,13 @@ def read_ranges(observations: Path, ephemeris: Sequence[Path]) -> RangeLog:
 
 
 def pack_ranges(
-    text: Text, observations: str, ephemeris: Sequence[Path]
+    text: Text, observations: str, ephemeris: Sequence[Path], l1_only: bool = False
 ) -> tuple[Packed[Ranges], dict[str, int]]:
     """The parts of a `RangeLog`, for a log of any length. `observations` names the text."""
     seen = parse_observations(text, observations)
+    if l1_only:
+        for column in (seen.l2_m, seen.phases_m[1], seen.strengths_dbhz[1]):
+            column[:] = np.nan
     if not ephemeris:
         raise InputError(
             f"{observations} holds ranges, which need GPS orbits and clocks; with --ephemeris, add SP3 or "
@@ -113,8 +116,8 @@ class _Broadcast:
         self.end_ns = int((records["toe_ns"] + rinex_nav.reach_ns(records)).max())
 
     def look_up(self, prn: int, times: Times, l1_only: NDArray[np.bool_], skipped: Counter[str]) -> Floats:
-        """Rows of position, velocity and clock; NaN, and counted in `skipped`, where there are none."""
-        table = np.full((len(times), 7), np.nan)
+        """Rows of position, velocity, clock and issue; NaN, and counted in `skipped`, if there are none."""
+        table = np.full((len(times), 8), np.nan)
         records = self._records[self._records["prn"] == prn]
         if not len(records):
             skipped["no_orbit"] += len(times)
@@ -126,6 +129,7 @@ class _Broadcast:
         records, times = records[rows], times[rows]
         table[rows, :6] = rinex_nav.states(records, times)
         table[rows, 6] = rinex_nav.clocks_s(records, times) - records["tgd"] * l1_only[rows]
+        table[rows, 7] = records["toe_ns"] // gpstime.SECOND % 65_536
         return table
 
 
@@ -138,7 +142,7 @@ class _Precise:
 
     def look_up(self, prn: int, times: Times, l1_only: NDArray[np.bool_], skipped: Counter[str]) -> Floats:
         """As for broadcast records, but SP3 has no group delays."""
-        table = np.full((len(times), 7), np.nan)
+        table = np.full((len(times), 8), [np.nan] * 7 + [0])
         parts = [part for file in self._files if (part := file.satellites.get(f"G{prn:02d}"))]
         if prn not in self._orbits:
             segments = _segments(parts) if parts else []
@@ -202,7 +206,7 @@ def _read_source(paths: Sequence[Path]) -> _Broadcast | _Precise:
 
 def _look_up(source: _Broadcast | _Precise, seen: Observations, rows: Times, skipped: Counter[str]) -> Floats:
     """The satellite's state and clock for each of some observations."""
-    table, prns = np.empty((len(rows), 7)), seen.prns[rows]
+    table, prns = np.empty((len(rows), 8)), seen.prns[rows]
     for prn in np.unique(prns).tolist():
         own = rows[prns == prn]
         table[prns == prn] = source.look_up(prn, seen.times_ns[own], np.isnan(seen.l2_m[own]), skipped)
@@ -223,7 +227,8 @@ def _epochs(
 
     def make(epochs: Times) -> Iterator[Ranges]:
         kept = np.concatenate([rows[starts[at] : starts[at] + counts[at]] for at in epochs])
-        values = np.column_stack([seen.l1_m[kept], seen.l2_m[kept], _look_up(source, seen, kept, Counter())])
+        measured = seen.l1_m, seen.l2_m, *seen.phases_m, *seen.strengths_dbhz, seen.lost_lock
+        values = np.column_stack([_look_up(source, seen, kept, Counter()), *(one[kept] for one in measured)])
         ranges = map(_pseudorange, seen.prns[kept].tolist(), values.tolist())
         for at in epochs:
             yield Ranges(time_ns=int(times[at]), ranges=list(islice(ranges, counts[at])))
@@ -232,12 +237,19 @@ def _epochs(
 
 
 def _pseudorange(prn: int, values: list[float]) -> Pseudorange:
-    l1_m, l2_m, x, y, z, vx, vy, vz, clock_s = values
+    x, y, z, vx, vy, vz, clock_s, issue, l1_m, *optional, lost_lock = values
+    l2_m, phase_m, phase_l2_m, strength, strength_l2 = (None if math.isnan(one) else one for one in optional)
     return Pseudorange(
         prn=prn,
         range_m=l1_m,
-        range_l2_m=None if math.isnan(l2_m) else l2_m,
+        range_l2_m=l2_m,
         position_m=(x, y, z),
         velocity_mps=(vx, vy, vz),
         clock_s=clock_s,
+        strength_dbhz=strength,
+        strength_l2_dbhz=strength_l2,
+        phase_m=phase_m,
+        phase_l2_m=phase_l2_m,
+        lost_lock=bool(lost_lock),
+        ephemeris_issue=int(issue),
     )

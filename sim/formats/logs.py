@@ -96,13 +96,14 @@ def pack_log(
     table: TableOptions,
     near_ns: int | None = None,
     era_ns: int | None = None,
+    l1_only: bool = False,
 ) -> tuple[str, Packed[Any], dict[str, int]]:
     """The parts of a `FlightLog`, for a log of any length. `era_ns` is within a year of it."""
     file = File(path)
     start = next(file.pieces())
     measurements: Packed[Any]
     if is_rinex_observations(start):
-        form, (measurements, skipped) = "rinex", pack_ranges(file, str(path), ephemeris)
+        form, (measurements, skipped) = "rinex", pack_ranges(file, str(path), ephemeris, l1_only)
     elif ephemeris:
         raise InputError(
             f"{path} is not a RINEX observation file, so it has no use for --ephemeris: leave that out"

@@ -1,4 +1,4 @@
-"""GPS code ranges from RINEX observation files, versions 2 to 4, and what all RINEX files share."""
+"""GPS code, phase and strength from RINEX observation files, versions 2 to 4; and what all RINEX shares."""
 
 import math
 import re
@@ -9,11 +9,14 @@ from dataclasses import dataclass, field
 from datetime import date
 from functools import lru_cache
 from itertools import chain, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from navsvc.dynamics.arrays import Floats, Times
 from protocols import gpstime
+from protocols.constants import L1_HZ, L2_HZ, LIGHT_MPS
 from protocols.errors import InputError
 from protocols.gpstime import SECOND
 from protocols.text import Text, count_lines, head, lines
@@ -22,6 +25,10 @@ from protocols.values import Place
 # Best first: GPS clocks, precise or broadcast, are defined by the two P(Y) codes.
 L1_CODES = ("P1", "C1W", "C1P", "C1Y", "C1", "C1C", "CA", "C1L", "C1X", "C1S")
 L2_CODES = ("P2", "C2W", "C2P", "C2Y", "C2D", "C2", "C2L", "C2X", "C2S", "C2C")
+L1_PHASES = ("L1", "L1C", "LA", "L1W", "L1P", "L1Y", "L1L", "L1X", "L1S")
+L2_PHASES = ("L2", "L2W", "L2P", "L2Y", "L2D", "L2L", "L2X", "L2S", "L2C")
+STRONGEST_DBHZ = 70.0
+"""A file with greater strengths has them in a unit of its receiver's own."""
 FIELD_WIDTH = 16
 VALUE_WIDTH = 14
 MAX_TYPES = 999
@@ -41,10 +48,45 @@ _VALUE = re.compile(r" *-?\d*\.\d{3}", re.ASCII)
 _BEHIND_GPS_S = {"": 0, "GPS": 0, "GAL": 0, "QZS": 0, "IRN": 0, "BDT": 14}
 _UTC_SYSTEMS = ("GLO", "UTC")
 _EVENT_FLAGS = "2345"
-_CYCLE_SLIP_FLAG = "6"
+_POWER_FAILURE_FLAG, _CYCLE_SLIP_FLAG = "1", "6"
+_STRENGTH_OF_CODE = {"P1": "S1", "C1": "S1", "CA": "SA", "P2": "S2", "C2": "S2"}
+_DBHZ_OF_DIGIT = {str(digit): 6.0 * digit + 3 for digit in range(1, 10)}
+_LOST_LOCK_DIGITS = frozenset("1357")
 
-_Column = tuple[int, int, int]
-"""Where a code is: the line within a satellite's record, the column, and what to divide it by."""
+
+class _Column(NamedTuple):
+    """Where a type of observation is."""
+
+    name: str
+    row: int
+    """The line within a satellite's record."""
+    start: int
+    factor: int
+    """What to divide it by."""
+
+
+class _Band:
+    """The columns of one frequency, best first, and what has been read from them."""
+
+    def __init__(self, codes: tuple[str, ...], phases: tuple[str, ...], frequency_hz: float) -> None:
+        self._types, self.wavelength_m = (codes, phases), LIGHT_MPS / frequency_hz
+        self.codes: list[_Column] = []
+        self.phases: list[_Column] = []
+        self.strengths: dict[str, list[_Column]] = {}
+        self.phase_used: dict[int, str] = {}
+        self.ranges_m, self.phases_m = array("d"), array("d")
+        self.stated_dbhz, self.digits_dbhz = array("f"), array("f")
+
+    def find(self, header: "_Header") -> None:
+        self.codes, self.phases = map(header.columns, self._types)
+        self.strengths = {
+            code.name: header.columns((_STRENGTH_OF_CODE.get(code.name, f"S{code.name[1:]}"),))
+            for code in self.codes
+        }
+
+    def strengths_dbhz(self, trusted: bool) -> NDArray[np.float32]:
+        stated, digits = np.asarray(self.stated_dbhz), np.asarray(self.digits_dbhz)
+        return np.where(stated > 0, stated, digits) if trusted else digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +100,10 @@ class Observations:
     l2_m: Floats
     """NaN where there is none."""
     skipped: Counter[str]
+    phases_m: tuple[Floats, Floats]
+    """On L1 and on L2, with NaN where there is none."""
+    strengths_dbhz: tuple[NDArray[np.float32], NDArray[np.float32]]
+    lost_lock: NDArray[np.bool_]
 
 
 def calendar_ns(text: str, scale: gpstime.Scale = "GPS") -> int:
@@ -177,7 +223,7 @@ class _Header:
             index = self.types.index(code)
             row, at = divmod(index, RINEX2_FIELDS_PER_LINE) if self.version == 2 else (0, index)
             start = at * FIELD_WIDTH + (0 if self.version == 2 else 3)
-            columns.append((row, start, self.factors.get(code, self.factors.get("", 1))))
+            columns.append(_Column(code, row, start, self.factors.get(code, self.factors.get("", 1))))
         return columns
 
 
@@ -191,14 +237,13 @@ class _Reader:
         self.lines: list[str] = []
         self.at = 0
         """How many lines come before the epoch's."""
-        self.l1: list[_Column] = []
-        self.l2: list[_Column] = []
-        self.times, self.prns, self.l1_m, self.l2_m = array("q"), array("q"), array("d"), array("d")
+        self.bands = _Band(L1_CODES, L1_PHASES, L1_HZ), _Band(L2_CODES, L2_PHASES, L2_HZ)
+        self.times, self.prns, self.lost_lock = array("q"), array("q"), array("b")
         self.skipped: Counter[str] = Counter()
 
     def read(self) -> Observations:
         self._header_lines(_header(self.rest))
-        if not self.l1:
+        if not self.bands[0].codes:
             raise InputError(
                 f"the header lists no GPS code range on L1 (such as C1, P1 or C1C) but "
                 f"{' '.join(self.header.types)[:80] or 'no GPS types'}; export the log with pseudoranges"
@@ -209,8 +254,13 @@ class _Reader:
         self.place.line = 0
         if not self.times:
             raise InputError("there is no GPS code range on L1 after the header; use a log that has some")
-        times, prns, l1_m, l2_m = map(np.asarray, (self.times, self.prns, self.l1_m, self.l2_m))
-        return Observations(times, prns, l1_m, l2_m, self.skipped)
+        l1, l2 = self.bands
+        in_dbhz = not any((np.asarray(band.stated_dbhz) > STRONGEST_DBHZ).any() for band in self.bands)
+        times, prns, l1_m, l2_m = map(np.asarray, (self.times, self.prns, l1.ranges_m, l2.ranges_m))
+        phases_m = np.asarray(l1.phases_m), np.asarray(l2.phases_m)
+        strengths = l1.strengths_dbhz(in_dbhz), l2.strengths_dbhz(in_dbhz)
+        lost_lock = np.asarray(self.lost_lock).view(bool)
+        return Observations(times, prns, l1_m, l2_m, self.skipped, phases_m, strengths, lost_lock)
 
     def _counted(self, text: Text) -> Iterator[str]:
         """The lines, with `total` right by the time that the last is taken."""
@@ -225,7 +275,8 @@ class _Reader:
         for line in lines:
             self.place.line = self.taken
             self.header.take(line)
-        self.l1, self.l2 = self.header.columns(L1_CODES), self.header.columns(L2_CODES)
+        for band in self.bands:
+            band.find(self.header)
 
     def _epoch(self, line: str) -> None:
         """Read the epoch that starts with a line."""
@@ -254,6 +305,9 @@ class _Reader:
         if len(self.lines) < end:
             self.skipped["file_cut_short"] += count
             return
+        if flag == _POWER_FAILURE_FLAG:
+            for band in self.bands:
+                band.phase_used = dict.fromkeys(band.phase_used, "")
         time_ns = calendar_ns(line[1:time_end], self.header.scale) + self.header.behind_ns
         listed = "".join(line[32:68].ljust(36) for line in self.lines[:first])
         for i in range(count):
@@ -267,35 +321,55 @@ class _Reader:
             if prn is None:
                 self.skipped["not_gps"] += 1
                 return
-            l1_m, l2_m = self._best(first, self.l1), self._best(first, self.l2)
+            codes = [self._best(first, band.codes) for band in self.bands]
         except InputError:
             last = self.lines[-1]
             if self.place.line < self.total or not _ends_within_a_value(last, self.header.version):
                 raise
             self.skipped["file_cut_short"] += 1
             return
-        if math.isnan(l1_m):
+        if not codes[0][1]:
             self.skipped["no_l1_code"] += 1
             return
         self.times.append(time_ns)
         self.prns.append(prn)
-        self.l1_m.append(l1_m)
-        self.l2_m.append(l2_m)
+        lost_lock = False
+        for band, (range_m, code) in zip(self.bands, codes, strict=True):
+            band.ranges_m.append(range_m)
+            cycles, phase = self._best(first, band.phases, False)
+            band.phases_m.append(cycles * band.wavelength_m)
+            if phase:  # another signal has another ambiguity
+                lost_lock |= band.phase_used.get(prn, phase.name) != phase.name
+                lost_lock |= self._digit(first, phase, 0) in _LOST_LOCK_DIGITS
+                band.phase_used[prn] = phase.name
+            band.stated_dbhz.append(self._best(first, band.strengths[code.name] if code else [], False)[0])
+            digits = "".join(self._digit(first, one, 1) for one in (code, phase) if one).strip(" 0")
+            band.digits_dbhz.append(_DBHZ_OF_DIGIT.get(digits[:1], math.nan))
+        self.lost_lock.append(lost_lock)
 
-    def _best(self, first: int, columns: list[_Column]) -> float:
-        """The first of some codes that was observed: a missing one is blank or zero."""
-        for row, start, factor in columns:
+    def _digit(self, first: int, column: _Column, place: int) -> str:
+        """The two after a value are its loss of lock indicator and its signal's strength."""
+        at = column.start + VALUE_WIDTH + place
+        return self.lines[first + column.row][at : at + 1]
+
+    def _best(self, first: int, columns: list[_Column], needed: bool = True) -> tuple[float, _Column | None]:
+        """The first of some types that was observed: a missing one is blank or zero."""
+        for column in columns:
+            _, row, start, factor = column
             text = self.lines[first + row][start : start + VALUE_WIDTH]
             if len(text) == VALUE_WIDTH and _VALUE.fullmatch(text):
                 if value := float(text):
-                    return value / factor
+                    return value / factor, column
             elif text.strip() and not (len(text) == VALUE_WIDTH and text.strip() in ("0", "0.0")):
+                if not needed:
+                    self.skipped["unreadable_phase_or_strength"] += 1
+                    continue
                 self.place.line = self.at + first + row + 1
                 raise InputError(
                     f"{text!r} in columns {start + 1} to {start + VALUE_WIDTH} is not a range with three "
                     f"decimals; {UNEDITED}"
                 )
-        return math.nan
+        return math.nan, None
 
 
 def _ends_within_a_value(line: str, version: int) -> bool:

@@ -17,7 +17,7 @@ from protocols import gpstime
 from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
-from protocols.messages import Fix, Message, Ranges, ReceiverState
+from protocols.messages import MAX_OBSERVATIONS, Fix, Message, Ranges, ReceiverState
 from protocols.settings import MAX_DURATION_S
 from sim.analysis.noise import estimate_noise
 from sim.ephemeris import Ephemeris, Segment
@@ -38,12 +38,18 @@ SPARSE_S = 60.0
 SPARSE_RATE_HZ = 0.1
 STRAY_NS = 30 * DAY
 """A time this far from all the others is a wrong tag, and not the end of a gap."""
-RANGE_SIGMA_M = 1.0
+RANGE_SIGMA_M = 0.5
+"""At 45 dB-Hz. The filter learns the receiver's own from there."""
 L1_RANGE_SIGMA_M = 3.0
-"""A range on one frequency also holds the ionosphere."""
+"""All the error of a range on one frequency, for a filter that gives every range the same weight."""
+BROADCAST_ERROR_M, PRECISE_ERROR_M = 1.1, 0.8
+"""Precise orbits are of the satellites' centres of mass, and come without group delays."""
+GROUP_DELAY_M = 1.0
 ASSUMED_NOISE = {"position_sigma_m": 10.0, "velocity_sigma_mps": 0.5}
 RANGE_ERRORS = {"clock_noise_m2ps": 1.0, "clock_drift_noise_m2ps3": 0.1, "correlated_fraction": 0.5}
 """Assumed of a receiver that logs ranges: a loose clock, and the presets' share of correlated error."""
+WEIGHTED_ERRORS = {"range_sigma_m": RANGE_SIGMA_M, "correlated_fraction": 0.0, "range_noise_time": 15.0}
+IONOSPHERE = {"ionosphere_m": 1.0, "ionosphere_variation": 1.0}
 
 
 class Playback:
@@ -131,6 +137,30 @@ def _noise_of(
     return ASSUMED_NOISE
 
 
+def _of_ranges(scenario: Scenario, epochs: Packed[Ranges]) -> dict[str, Any]:
+    sample = list(epochs[:: max(len(epochs) // 500, 1)])
+    ranges = [one for epoch in sample for one in epoch.ranges]
+    dual = sum(one.range_l2_m is not None for one in ranges) > len(ranges) / 2
+    with_phase = sum(None not in (one.phase_m, one.phase_l2_m if one.range_l2_m else 0) for one in ranges)
+    if scenario.filter.carrier_phase and with_phase < len(ranges) / 10:
+        only_l1 = dual and any(one.phase_m for one in ranges)
+        remedy = (
+            " on L2: add --set filter.ionosphere_free=false" if only_l1 else ": remove filter.carrier_phase"
+        )
+        raise InputError(f"the log has little or no carrier phase{remedy}")
+    error_m = math.hypot(PRECISE_ERROR_M, 0 if dual else GROUP_DELAY_M)
+    return (
+        RANGE_ERRORS
+        | WEIGHTED_ERRORS
+        | IONOSPHERE
+        | {
+            "dual_frequency": dual,
+            "channels": min(max(len(epoch.ranges) for epoch in sample) + 1, MAX_OBSERVATIONS),
+            "ephemeris_error_m": BROADCAST_ERROR_M if any(one.ephemeris_issue for one in ranges) else error_m,
+        }
+    )
+
+
 def _describe_receiver(scenario: Scenario, measurements: Packed[Any], about: dict[str, Any]) -> Scenario:
     """Fill in the `[receiver]` table with what the log itself tells, where the user has not."""
     given = _given_keys(scenario.receiver) - {"output"}
@@ -138,11 +168,11 @@ def _describe_receiver(scenario: Scenario, measurements: Packed[Any], about: dic
     step_s = float(np.median(steps_ns[steps_ns > 0])) / SECOND if steps_ns.any() else 1.0
     found: dict[str, Any] = {"rate_hz": min(max(float(f"{1 / step_s:.3g}"), 1e-5), 100)}
     if isinstance(measurements[0], Ranges):
-        dual = scenario.filter.ionosphere_free and any(
-            one.range_l2_m for epoch in measurements for one in epoch.ranges
+        found |= {"output": "pseudoranges", **_of_ranges(scenario, measurements)}
+    elif scenario.filter.carrier_phase:
+        raise InputError(
+            "the log holds fixes, which have no phase: remove filter.carrier_phase, or give RINEX"
         )
-        sigma_m = RANGE_SIGMA_M if dual else L1_RANGE_SIGMA_M
-        found |= {"output": "pseudoranges", "range_sigma_m": sigma_m, **RANGE_ERRORS}
     else:
         found |= {"output": "fixes", **_noise_of(scenario, measurements, given, about)}
     changes = {f"receiver.{key}": value for key, value in found.items() if key not in given}
@@ -219,7 +249,12 @@ def _plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
     references = read_references(scenario, warnings)
     truth = references.truth
     form, measurements, skipped = pack_log(
-        settings.file, settings.ephemeris, scenario.table, scenario.orbit.start, references.era_ns
+        settings.file,
+        settings.ephemeris,
+        scenario.table,
+        scenario.orbit.start,
+        references.era_ns,
+        not scenario.filter.ionosphere_free,
     )
     measurements = _without_strays(measurements, skipped)
     fixes = measurements if isinstance(measurements[0], Fix) else ()

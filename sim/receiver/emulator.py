@@ -96,7 +96,7 @@ class Emulator:
         self._publish, self._scenario = publish, scenario
         self.time_ns = (resume_ns or start_ns) - 1
         seed = [scenario.seed] if resume_ns is None else [scenario.seed, 1, resume_ns]
-        self.receiver = Receiver(scenario.receiver, bench.truth, start_ns, seed)
+        self.receiver = Receiver(scenario.receiver, bench.truth, start_ns, seed, scenario.true_antenna_m)
         if resume_ns:
             self.receiver.step(start_ns)  # its first state belongs to the first start
         self._stations = (

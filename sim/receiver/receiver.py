@@ -16,7 +16,7 @@ from protocols.gpstime import merged, ns
 from protocols.messages import Message, ReceiverState
 from sim.ephemeris import Ephemeris
 from sim.receiver.errors import NEVER_NS, Dropouts
-from sim.receiver.fixes import NoisyFixes
+from sim.receiver.fixes import AT_CENTRE, Arm, NoisyFixes
 from sim.receiver.geometry import Geometry
 from sim.scenario.acquisition import search_s
 from sim.scenario.receiver import ReceiverSettings
@@ -31,13 +31,18 @@ class Receiver:
     """Starts off and cold. `next_ns` is the earliest time at which `step` could return anything."""
 
     def __init__(
-        self, settings: ReceiverSettings, truth: Ephemeris, start_ns: int, seed: int | Sequence[int]
+        self,
+        settings: ReceiverSettings,
+        truth: Ephemeris,
+        start_ns: int,
+        seed: int | Sequence[int],
+        arm_m: Arm = AT_CENTRE,
     ) -> None:
         self._settings, self._truth = settings, truth
         self._rng, dropout_rng, noise_rng = np.random.default_rng(seed).spawn(3)
         self._dropouts = Dropouts(settings, start_ns, dropout_rng)
         source = Geometry if settings.uses_geometry else NoisyFixes
-        self._source = source(settings, truth, start_ns, noise_rng)
+        self._source = source(settings, truth, start_ns, noise_rng, arm_m)
         self._outages = merged(outage.span_ns(start_ns) for outage in settings.outages)
         self._period_ns, self._phase_ns = settings.period_ns, ns(settings.phase)
         self._aided = False

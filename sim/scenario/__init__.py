@@ -144,6 +144,10 @@ class Scenario(Settings):
             raise InputError(
                 'truth.attitude_file would point nothing: set receiver.antenna = "body", or remove it'
             )
+        if self.filter.carrier_phase and self.receiver.output != "pseudoranges" and not self.log:
+            raise InputError(
+                'filter.carrier_phase needs raw measurements: set receiver.output = "pseudoranges"'
+            )
         if self.receiver.latency > self.filter.max_age:
             raise InputError(
                 "receiver.latency is over filter.max_age, so every fix would be too old: raise that"
@@ -153,6 +157,10 @@ class Scenario(Settings):
         except ValueError as error:
             raise InputError(str(error).partition("Value error, ")[2].partition(" [type")[0]) from None
         return self
+
+    @property
+    def true_antenna_m(self) -> tuple[float, float, float]:
+        return self.truth.antenna_offset_m or self.spacecraft.antenna_offset_m
 
     @property
     def own_filter(self) -> Plugin | None:
@@ -173,6 +181,8 @@ class Scenario(Settings):
         """What the flight service is told: its own tables and the receiver's data sheet, but no truth."""
         receiver, schedule = self.receiver, self.schedule
         same = {key: getattr(receiver, key) for key in DataSheet.model_fields if hasattr(receiver, key)}
+        delay_m, variation = receiver.ionosphere
+        same["ionosphere_m"] = delay_m * (1 + variation)
         policy, acquisition = None, []
         if schedule.error_bound_m:
             given = {key: value for key, value in schedule if key in PolicySettings.model_fields}

@@ -69,6 +69,8 @@ def settling_s(receiver: ReceiverSettings, accuracy_m: float) -> float:
     rate_hz = receiver.rate_hz * (1 - receiver.dropout_fraction)
     allowed, correlated = (accuracy_m / SETTLING_SIGMAS) ** 2, variance * receiver.correlated_fraction
     white_m2s = 4 * (variance - correlated) / rate_hz
+    if receiver.output == "pseudoranges":
+        correlated += 1.5**2 * receiver.ephemeris_error_m**2
     needed_s = (white_m2s + 2 * receiver.correlation_time * correlated) / allowed
     if correlated < allowed:
         needed_s = min(needed_s, white_m2s / (allowed - correlated))

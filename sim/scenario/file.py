@@ -167,7 +167,7 @@ def _from_here(key: str, value: Any) -> Any:
 
 
 def build(values: dict[str, Any], overrides: Overrides, source: str, base: Path) -> Scenario:
-    values, changes = copy.deepcopy(values), parse_overrides(overrides)
+    values, changes = copy.deepcopy((values, parse_overrides(overrides)))
     for key, value in changes.items():
         with Place(f"--set {key:.80}"):
             check_key(key.replace("[", "."))
@@ -214,7 +214,11 @@ def to_values(settings: Settings) -> dict[str, Any]:
 
 def changed(scenario: Scenario, overrides: Overrides) -> Scenario:
     """A copy with some keys changed."""
-    return build(to_values(scenario), overrides, "the scenario", Path())
+    values = to_values(scenario)
+    for table in ("receiver", "filter") if scenario.log else ():  # the log fills in what is left out
+        given = getattr(scenario, table).model_fields_set
+        values[table] = {key: value for key, value in values[table].items() if key in given}
+    return build(values, overrides, "the scenario", Path())
 
 
 def to_toml(settings: Settings) -> str:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
-from navsvc.settings import Degree, ForceSettings
+from navsvc.settings import Degree, ForceSettings, Offset
 from protocols.errors import InputError
 from protocols.gpstime import ns
 from protocols.settings import Duration, FilePath, Instant, Settings, Vector
@@ -127,6 +127,8 @@ class TruthSettings(ForceSettings):
     """A table of times and the density that the satellite meets, in place of the weather."""
     area_changes: Annotated[list[AreaChange], Field(max_length=10_000)] = []
     """Spans with another area, as in a tumble or safe mode. The filter is not told."""
+    antenna_offset_m: tuple[Offset, Offset, Offset] | None = None
+    """Where the antenna really is, if not where `[spacecraft]` says."""
     attitude_file: FilePath | None = None
     """A table of times and quaternions, which points the antenna."""
 

@@ -22,6 +22,7 @@ NOVATEL_LOG = "one BESTXYZ epoch logged at 612 km on 2026-01-21"
 NSLSAT_LOG = "3.9 h of NSLSat-1 fixes of 2021-03-09, published in E. Toomey's orbitfit"
 VENUS_SHEET = "SkyTraq Venus838FLPx data sheet, version 3"
 MOSAIC_SHEET = "Septentrio mosaic-X5 data sheet"
+GRACE_A = "12 h of GRACE-A's BlackJack receiver on 2007-03-21 (NASA/JPL), against its precise orbit"
 TRADE_STUDY = "the vendor's figures, second-hand from SMART-QSO's trade study"
 
 _REAL: dict[str, Value | Sourced] = {
@@ -33,6 +34,9 @@ _REAL: dict[str, Value | Sourced] = {
     "clock_drift_noise_m2ps3": 0.0355,
     "clock_bias_m": 1e5,
     "clock_drift_mps": 30.0,
+    # As on GRACE-A.
+    "ephemeris_error_m": 1.1,
+    "slips_per_hour": 2.8,
 }
 
 FACTS: dict[str, dict[str, Value | Sourced]] = {
@@ -151,6 +155,22 @@ FACTS: dict[str, dict[str, Value | Sourced]] = {
         "hot_start": Sourced("30s", TRADE_STUDY, True),
         "acquiring_power_w": 1.8,  # the top of its range, from 0.9 W
         "tracking_power_w": 1.8,
+    },
+    "grace": {
+        **_REAL,
+        "output": "pseudoranges",
+        "rate_hz": Sourced(0.1, GRACE_A),
+        "dual_frequency": Sourced(True, GRACE_A),
+        "channels": Sourced(10, GRACE_A),
+        "antenna_mask_deg": Sourced(2.0, GRACE_A),
+        "range_sigma_m": Sourced(0.13, GRACE_A),
+        "range_noise_time": Sourced("30s", GRACE_A),
+        "correlated_fraction": 0.0,
+        "fade_db": Sourced(32.0, GRACE_A),
+        "ionosphere_m": Sourced(0.2, GRACE_A),
+        "ionosphere_variation": Sourced(0.8, GRACE_A),
+        "slips_per_hour": Sourced(2.8, GRACE_A),
+        "ephemeris_error_m": Sourced(1.1, GRACE_A),
     },
 }
 

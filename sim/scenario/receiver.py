@@ -7,7 +7,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from navsvc.settings import Share
+from navsvc.settings import Share, either
+from protocols.constants import C_A_FADE_DB
 from protocols.errors import InputError
 from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity
@@ -17,6 +18,8 @@ from sim.scenario.presets import FACTS, PRESETS, Sourced, Value
 
 MAX_LISTED = 100_000
 _OF_RANGES = ("clock_", "range_", "channels")
+_OF_RAW = ("ephemeris_", "slips_", "phase_", "fade_", "ionosphere_")
+RAW_IONOSPHERE_M, RAW_IONOSPHERE_VARIATION = 1.0, 1.0
 
 Metres = Annotated[float, Field(ge=0, le=1e7)]
 Speed = Annotated[float, Field(ge=0, le=1e4)]
@@ -103,6 +106,7 @@ class ReceiverSettings(Settings):
         "pinav-ng",
         "oem719",
         "gnss-701",
+        "grace",
     ] = "ideal"
     """The receiver whose values fill in the keys left out."""
     output: Literal["fixes", "pseudoranges"] = "fixes"
@@ -185,13 +189,25 @@ class ReceiverSettings(Settings):
     almanac: FilePath | None = None
     """A YUMA or SEM almanac in place of the nominal 24 satellites; implies `geometry`."""
     range_sigma_m: Annotated[float, Field(ge=0, le=1e4)] = 3.0
-    """Total error of a pseudorange on one frequency, apart from `ionosphere_m`."""
+    """The receiver's own error in a pseudorange on one frequency; for raw output, at 45 dB-Hz."""
     range_rate_sigma_mps: Speed = 0.01
     """Total error of the range rates from which the velocity is solved."""
     dual_frequency: bool = False
     """Measure on L2 too, which removes the ionosphere and triples the other errors."""
-    ionosphere_m: Annotated[float, Field(ge=0, le=100)] = 0.0
-    """Delay on L1 towards the zenith."""
+    ionosphere_m: Annotated[float, Field(ge=0, le=100)] | None = None
+    """Mean delay on L1 towards the zenith. Left out: 1 for pseudoranges, and 0 for fixes."""
+    ionosphere_variation: Annotated[float, Field(ge=0, le=3)] | None = None
+    """Pseudoranges: its standard deviation over its mean. Left out: 0 if the mean is given, else 1."""
+    ephemeris_error_m: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """Pseudoranges: RMS error in a range from the broadcast orbits and clocks."""
+    range_noise_time: Duration = 0.0
+    """Pseudoranges: how long the noise beyond `correlated_fraction` lasts, as multipath does."""
+    phase_sigma_m: Annotated[float, Field(ge=0, le=1)] = 0.002
+    """Pseudoranges: noise of the carrier phase at 45 dB-Hz."""
+    fade_db: Annotated[float, Field(ge=0, le=45)] = C_A_FADE_DB
+    """Pseudoranges: how much weaker a signal is in the antenna's plane than on its axis."""
+    slips_per_hour: Annotated[float, Field(ge=0, le=3600)] = 0.0
+    """Pseudoranges: cycle slips on each channel. Most are of weak signals, and unflagged."""
     channels: Annotated[int, Field(ge=1, le=MAX_OBSERVATIONS)] = 12
     """How many satellites it tracks at once: those nearest the antenna's axis."""
     lock_time: Duration = 0.0
@@ -226,6 +242,14 @@ class ReceiverSettings(Settings):
     @property
     def uses_geometry(self) -> bool:
         return self.geometry or self.output == "pseudoranges" or bool(self.almanac) or self.antenna == "body"
+
+    @property
+    def ionosphere(self) -> tuple[float, float]:
+        """The mean zenith delay and its variation, with the defaults filled in."""
+        if self.output == "fixes":
+            return self.ionosphere_m or 0.0, 0.0
+        usual = RAW_IONOSPHERE_VARIATION * (self.ionosphere_m is None)
+        return either(self.ionosphere_m, RAW_IONOSPHERE_M), either(self.ionosphere_variation, usual)
 
     @property
     def period_ns(self) -> int:
@@ -346,6 +370,7 @@ def assumed(settings: ReceiverSettings) -> dict[str, Value]:
         if not isinstance(fact, Sourced)
         and getattr(settings, key) == getattr(preset, key)
         and (settings.uses_geometry or not key.startswith(_OF_RANGES))
+        and (settings.output == "pseudoranges" or not key.startswith(_OF_RAW))
     }
 
 

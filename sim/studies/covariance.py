@@ -17,15 +17,15 @@ from scipy.special import ndtr
 from navsvc.dynamics.arrays import Floats, Times
 from navsvc.dynamics.earth import earth_at
 from navsvc.dynamics.vectors import load, store
-from navsvc.estimation.intake import LEAST_SIGMA_M, LEAST_SIGMA_MPS
+from navsvc.estimation.intake import LEAST_SIGMA_MPS
 from navsvc.estimation.kalman import advance, copy, trace
 from navsvc.estimation.measurements import fixed_state, fuse_fix
-from navsvc.estimation.model import MOST_CORRELATED, either
+from navsvc.estimation.range_errors import LEAST_SIGMA_M, MOST_CORRELATED, RangeErrors
 from navsvc.estimation.records import MAX_BURNS, ORBIT, R, V
 from navsvc.estimation.shooting import begin_fixed
 from navsvc.jit import Record, inner, kernel
 from navsvc.navigator import Navigator
-from navsvc.settings import FlightConfig
+from navsvc.settings import FlightConfig, either
 from protocols.gpstime import DAY, HOUR, SECOND, Span
 from protocols.messages import Fix
 from sim.receiver.bench import Truth
@@ -113,13 +113,20 @@ def _config(scenario: Scenario, **filter_settings: object) -> FlightConfig:
     """The scenario's filter, taking fixes. Ranges are treated as the fixes that they would give."""
     config, receiver = scenario.flight_config(), scenario.receiver
     sheet: dict[str, object] = {"pseudoranges": False}
-    if receiver.uses_geometry:
+    if receiver.output == "pseudoranges":
+        white_m, correlated_m, sheet["correlation_time"] = RangeErrors(config).typical()
+        sheet["position_sigma_m"] = GEOMETRY_FACTOR * math.hypot(white_m, correlated_m)
+        sheet["correlated_fraction"] = correlated_m**2 / (white_m**2 + correlated_m**2)
+    elif receiver.uses_geometry:
         sheet["position_sigma_m"] = (
             GEOMETRY_FACTOR * receiver.range_sigma_m * (3 if receiver.dual_frequency else 1)
         )
         sheet["velocity_sigma_mps"] = GEOMETRY_FACTOR * receiver.range_rate_sigma_mps
     settings = {"linearisation": "extended", "max_step": STEP_NS / SECOND} | filter_settings
-    return config.replace(data_sheet=sheet, filter=settings, service={"max_steps": 1000}, policy=None)
+    craft = {"antenna_offset_m": (0, 0, 0)}
+    return config.replace(
+        data_sheet=sheet, filter=settings, spacecraft=craft, service={"max_steps": 1000}, policy=None
+    )
 
 
 def drag_scales(scenario: Scenario, truth: Truth) -> Floats:

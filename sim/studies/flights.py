@@ -2,6 +2,7 @@
 
 import pickle
 import time
+from collections.abc import Iterable
 from functools import lru_cache, partial
 
 import numpy as np
@@ -37,6 +38,17 @@ def load_kernels(closed_loop: bool = False) -> None:
     warm_up(FlightConfig(policy=policy), gpstime.parse(DEFAULT_START, "UTC"))
 
 
+def load_kernels_for(scenarios: Iterable[Scenario]) -> None:
+    """Those for ranges too, if any scenario needs them."""
+    configs = [scenario.flight_config() for scenario in scenarios]
+    load_kernels(any(config.policy for config in configs))
+    raw = {
+        (one.filter.carrier_phase, bool(one.policy)): one for one in configs if one.data_sheet.pseudoranges
+    }
+    for config in raw.values():
+        warm_up(config, gpstime.parse(DEFAULT_START, "UTC"))
+
+
 def load_cached_kernels() -> None:
     """Get ready while the parent is busy with the truth, but leave any compiling to it."""
     if is_compiled():
@@ -64,6 +76,7 @@ def quickened(scenario: Scenario) -> Scenario:
     if noise_follows_rate or scenario.log or scenario.schedule.error_bound_m or scenario.stations:
         return scenario
     updates_hz = receiver.rate_hz * (receiver.channels if receiver.output == "pseudoranges" else 1)
+    updates_hz *= 1 + settings.carrier_phase
     room = min(scenario.service.max_updates, scenario.service.max_steps, scenario.service.max_messages) / 2
     for rate_hz in QUICK_RATES_HZ:
         if updates_hz / room <= rate_hz < settings.rate_hz:

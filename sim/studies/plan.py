@@ -91,6 +91,7 @@ class _Planner:
         self._duration_s = (self.bench.end_ns - self.bench.start_ns) / SECOND
         _check_span(self.bench)
         flights.load_kernels(closed_loop=True)
+        flights.load_kernels_for([scenario])
         count = partial(self._count, "searching")
         self._search = Search(scenario, self._truths[scenario.seed], self._duration_s, pool, count)
 

@@ -95,7 +95,7 @@ class _Flyer:
         failures, done = {}, len(keys) - len(missing)
         self._options.on_progress(stage, done, len(keys))
         if missing and not self.flown:
-            flights.load_kernels(any(one.schedule.error_bound_m for one in missing.values()))
+            flights.load_kernels_for(missing.values())
         for key, result in self._fly_all(missing):
             if isinstance(result, Failure):
                 failures[key] = result

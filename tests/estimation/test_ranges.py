@@ -23,6 +23,10 @@ FLIGHT = {
     "receiver__cold_start": 0,
     "schedule__off": 0,
     "filter__gravity_degree": 40,
+    # The receiver's own errors alone. test_phase.py adds the rest.
+    "receiver__ionosphere_m": 0,
+    "receiver__ephemeris_error_m": 0,
+    "receiver__fade_db": 0,
 }
 
 
@@ -92,7 +96,9 @@ def test_ranges_with_every_correction_applied_need_no_clock_states():
 def test_two_frequencies_remove_the_ionosphere():
     settings = {"duration": "5min", "receiver__dual_frequency": True, "receiver__range_sigma_m": 0.3}
     clear, delayed = (errors_m(flown(**settings, receiver__ionosphere_m=m))[1] for m in (0, 2))
-    uncombined = errors_m(flown(**settings, receiver__ionosphere_m=2, filter__ionosphere_free=False))[1]
+    settings |= {"receiver__ionosphere_m": 2, "filter__ionosphere_free": False}
+    uncombined, estimated = (errors_m(flown(**settings, filter__range_sigma_m=m))[1] for m in (0.3, None))
+    assert estimated.mean() < uncombined.mean() / 2
     assert delayed == pytest.approx(clear, abs=1e-3)
     assert uncombined.mean() > 3 * clear.mean()
 
@@ -117,9 +123,14 @@ def test_it_navigates_on_fewer_than_four_satellites(channels):
     state = made.truth.states([made.start_ns])[0] + np.array([300, -300, 300, 0.3, 0.3, -0.3])
     start = {"at": 0, "action": "upload_state", "position_m": state[:3].tolist(), "position_sigma_m": 300}
     start |= {"velocity_mps": state[3:].tolist(), "velocity_sigma_mps": 0.3}
-    data = flown(receiver__channels=channels, commands=[start])
-    assert data.innovations["dof"].max() == channels
-    assert_honest_after(data, 1500, 60)
+    nees = []
+    for seed in range(1, 6):  # one run has little more than one independent error
+        data = flown(receiver__channels=channels, commands=[start], seed=seed)
+        elapsed, errors = errors_m(data)
+        assert data.innovations["dof"].max() == channels
+        assert errors[elapsed > 1500].mean() < 60
+        nees.append(data.solutions["nees_position"][elapsed > 1500].mean())
+    assert 0.3 < np.mean(nees) < 8
 
 
 @pytest.mark.parametrize("step", ["1ms", "0.002ms"])

@@ -122,6 +122,10 @@ TROUBLES = {
     "a reset command": ({"commands": [{"at": "25min", "action": "reset"}]}, 2),
     "ranges and clock jumps": ({"receiver__output": "pseudoranges", "receiver__clock_drift_mps": 1000}, 1),
     "correlated ranges": ({"receiver__output": "pseudoranges", "receiver__correlated_fraction": 0.5}, 1),
+    "phase": (
+        {"receiver__output": "pseudoranges", "receiver__slips_per_hour": 20, "filter__carrier_phase": True},
+        1,
+    ),
     "sightings": ({"stations": [STATION], "filter__frame": "inertial"}, 1),
 }
 

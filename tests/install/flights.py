@@ -5,13 +5,14 @@ import sys
 from pathlib import Path
 
 import navsim
-from navsvc.estimation.records import MAX_STATES
+from navsvc.estimation.records import MAX_CHANNELS
 from sim.harness.smooth_run import smooth
 
 STATIONS = [{"name": f"s{k}", "latitude_deg": 80, "longitude_deg": 120 * k} for k in range(3)]
+RAW = {"receiver.output": "pseudoranges", "filter.carrier_phase": True}
 FLIGHTS = {
     "fixes": ("cubesat", {"duration": "1h", "filter.gravity_degree": 120}),
-    "ranges": ("cubesat", {"duration": "15min", "receiver.output": "pseudoranges"}),
+    "phase": ("cubesat", {"duration": "15min", **RAW, "receiver.channels": 24}),
     "stations": ("cubesat", {"duration": "2h", "filter.rate_hz": 0.1, "stations": STATIONS}),
     "closed loop": ("closed-loop", {"duration": "2h"}),
     "faults": ("stress", {"duration": "4h", "filter.rate_hz": 0.2}),
@@ -24,10 +25,10 @@ def fly_all(folder):
     errors = {}
     for label, (name, settings) in FLIGHTS.items():
         scenario = navsim.load_scenario(name, settings)
-        if label == "ranges":
-            assert len(navsim.Navigator(scenario.flight_config()).model.states) == MAX_STATES
+        if label == "phase":
+            assert len(navsim.Navigator(scenario.flight_config()).model.states) == 15 + 2 * MAX_CHANNELS
         errors[label] = navsim.run(scenario, folder / label, in_process=True)["position_error_m"]["rms"]
-        if label in ("fixes", "ranges", "stations"):
+        if label in ("fixes", "phase", "stations"):
             errors[f"{label}, smoothed"] = smooth(folder / label)["smoother"]["position_error_m"]["rms"]
     (folder / "errors.json").write_text(json.dumps(errors))
     return errors

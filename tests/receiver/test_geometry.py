@@ -49,7 +49,8 @@ def test_satellite_velocity_is_the_rate_of_its_position(truth):
 
 def test_ranges_match_a_light_time_solved_in_the_inertial_frame(fly, truth):
     """Uses only what the message holds, and the full Earth orientation instead of a turn about z."""
-    for message in epochs(fly(5000, output="pseudoranges", rate_hz=1e-3, clock_bias_m=1e5, **NOISELESS)):
+    settings = {"output": "pseudoranges", "rate_hz": 1e-3, "clock_bias_m": 1e5, "ionosphere_m": 0}
+    for message in epochs(fly(5000, **settings, **NOISELESS)):
 
         def implied_bias_m(observed, bias_s, message=message):
             received_ns = message.time_ns - round(bias_s * SECOND)

@@ -58,7 +58,9 @@ def test_contradictions_are_refused_with_a_remedy(model, values, message):
         validate(model, values, "test")
 
 
-SHARED = [key for key in FACTS["pinav"] if key.startswith(("correlat", "clock_", "latency"))]
+SHARED = [
+    key for key in FACTS["pinav"] if key.startswith(("correlat", "clock_", "latency", "ephemeris_", "slips_"))
+]
 
 
 def test_the_manual_lists_every_preset_value_and_marks_the_sourced_ones():

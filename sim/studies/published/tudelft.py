@@ -24,7 +24,7 @@ from sim.analysis.run_data import RunData, tested
 from sim.analysis.scoring import Accuracy, position_errors, rms
 from sim.ephemeris import Ephemeris, Segment
 from sim.harness.in_process import simulate
-from sim.harness.log_run import L1_RANGE_SIGMA_M, RANGE_ERRORS, plan_playback
+from sim.harness.log_run import L1_RANGE_SIGMA_M, PRECISE_ERROR_M, RANGE_ERRORS, plan_playback
 from sim.harness.run import simulate_scenario
 from sim.receiver.receiver import Receiver
 from sim.scenario.receiver import ReceiverSettings
@@ -38,8 +38,8 @@ GRACE_B_LOG, GRACE_B_TRUTH = f"{GRACE_B}/GRCB2080.10O.gz", f"{GRACE_B}/grcb_trut
 GRACE_B_EPHEMERIS = tuple(f"{GRACE_B}/COD1594{day}.EPH" for day in (1, 2, 3))
 SEED = 1
 CORRECTIONS = ("light_time", "earth_rotation", "relativity", "satellite_clock", "receiver_time_tags")
-RECEIVER = {"output": "pseudoranges", "range_sigma_m": L1_RANGE_SIGMA_M, **RANGE_ERRORS}
-"""What `navsim filter` assumes."""
+RECEIVER = {"output": "pseudoranges", "range_sigma_m": L1_RANGE_SIGMA_M, "ionosphere_m": 0, **RANGE_ERRORS}
+"""The course has no signal strengths, and gives every range the same weight."""
 STEP_S = 10
 RESIDUAL_M = 2.5
 """Our limit on the RMS residual of the raw set, for the range model and for every filter alike."""
@@ -98,7 +98,8 @@ def read_course_set(folder: Path, has_clocks: bool) -> Epochs:
 
 def _stand_in(count: int, step_s: int, corrected: bool) -> Epochs:
     truth = stand_in_orbit(495, count * step_s)
-    settings = ReceiverSettings(output="pseudoranges", rate_hz=1 / step_s, range_sigma_m=1, clock_bias_m=1e5)
+    plain = {"range_sigma_m": 1, "ionosphere_m": 0, "fade_db": 0}
+    settings = ReceiverSettings(output="pseudoranges", rate_hz=1 / step_s, clock_bias_m=1e5, **plain)
     receiver, rng = Receiver(settings, truth, truth.start_ns, SEED), np.random.default_rng(SEED)
     receiver.set_power(truth.start_ns, on=True, aided=False)
     epochs = [one for one in receiver.step(truth.end_ns - 1) if isinstance(one, Ranges)]
@@ -113,7 +114,9 @@ def _fly(given: Epochs, settings: dict[str, Any]) -> tuple[float, float]:
     """The RMS of the position error at the epochs, and of the residuals before each update."""
     epochs, truth = given
     receiver = RECEIVER | {"rate_hz": SECOND / (epochs[1].time_ns - epochs[0].time_ns)}
-    scenario = scenario_of(receiver=receiver, filter={"rate_hz": 1 / STEP_S, **settings})
+    scenario = scenario_of(
+        receiver=receiver, filter={"rate_hz": 1 / STEP_S, "range_sigma_m": L1_RANGE_SIGMA_M, **settings}
+    )
     data = simulate(plan_playback(scenario, epochs, truth))
     solutions = data.solutions[np.isin(data.solutions["time_ns"], [epoch.time_ns for epoch in epochs])]
     # The first two epochs after the start set the clock's bias and drift, so they have no prediction.
@@ -183,8 +186,7 @@ def raw_set(data: Path | None) -> list[Row]:
 def fly_grace_b(data: Path | None, schedule: dict[str, str]) -> RunData:
     """What `navsim filter` does with its defaults."""
     if data is None:
-        receiver = RECEIVER | {"rate_hz": 0.1, "dual_frequency": True}
-        receiver |= {"ionosphere_m": 3, "range_sigma_m": 0.4}
+        receiver = {"preset": "grace", "ephemeris_error_m": PRECISE_ERROR_M}
         return simulate_scenario(scenario_of(receiver=receiver, schedule=schedule, **low_polar_orbit(460)))
     log = {"file": str(data / GRACE_B_LOG), "ephemeris": [str(data / file) for file in GRACE_B_EPHEMERIS]}
     log |= {"truth": str(data / GRACE_B_TRUTH), "truth_time_scale": "GPS"}

@@ -1,0 +1,77 @@
+"""Accuracy on real raw measurements, and on the emulator's imitation of them.
+
+    python -m benchmarks.ranges DATA
+
+Runs are scored from 1 h after their first measurement. A duty-cycled one turns on its first window,
+so that is also flown with the schedule shifted by each seventh of its period.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sim.analysis.run_data import RunData
+from sim.analysis.scoring import Accuracy
+from sim.harness.run import simulate_scenario
+from sim.scenario.file import build
+
+Keys = dict[str, Any]
+ANTENNA: Keys = {"spacecraft.antenna_offset_m": [0.44, 0, 0]}
+PHASE: Keys = {"filter.carrier_phase": True}
+L1: Keys = {"filter.ionosphere_free": False}
+DUTY: Keys = {"schedule.on": "9.8min", "schedule.off": "88.2min"}
+SHIFTS_S = range(0, 5880, 840)
+
+
+class Score(NamedTuple):
+    rms_m: float
+    max_m: float
+    nees: float
+    within_3sigma: float
+
+
+def sources(data: Path) -> dict[str, Keys]:
+    a, b = data / "receivers/grace-a-2007-03-21", data / "receivers/grace-b-2010-07-27"
+    orbit = a / "GRAA_07_080.sp3.gz"
+    grace_a = {"file": a / "graa0800-first-12h.07o.gz", "ephemeris": [a / "brdc0800.07n.gz"], "truth": orbit}
+    grace_b = {"file": b / "GRCB2080.10O.gz", "ephemeris": sorted(b.glob("COD*.EPH"))}
+    grace_b |= {"truth": b / "grcb_truth.csv", "truth_time_scale": "GPS"}
+    return {
+        "GRACE-A": {"log": grace_a},
+        "GRACE-B": {"log": grace_b},
+        "emulated": {"receiver.preset": "grace", "orbit.file": orbit, "duration": "12h"},
+    }
+
+
+def score(data: RunData) -> Score:
+    scored = data.solutions[data.solutions["time_ns"] >= (data.first_measurement_ns or 0) + 3600 * 10**9]
+    figures = Accuracy(scored).figures()
+    error, honesty = figures["position_error_m"], figures["consistency"]
+    return Score(error["rms"], error["max"], honesty["nees_position"], honesty["within_3sigma"])
+
+
+def flown(keys: Keys) -> Score:
+    return score(simulate_scenario(build({}, ANTENNA | keys, "the benchmark", Path())))
+
+
+def pooled(scores: list[Score]) -> Score:
+    rms_m, max_m, nees, within = np.array(scores).T
+    return Score(float(np.sqrt(np.mean(rms_m**2))), max_m.max(), nees.mean(), within.mean())
+
+
+def main() -> None:
+    kinds = {"code": {}, "phase": PHASE, "L1 code": L1, "L1 phase": L1 | PHASE}
+    for name, source in sources(Path(sys.argv[1])).items():
+        rows = {kind: flown(source | keys) for kind, keys in kinds.items()}
+        for kind in ("code", "phase"):
+            each = [flown(source | kinds[kind] | DUTY | {"schedule.offset": shift_s}) for shift_s in SHIFTS_S]
+            rows |= {f"{kind}, 10 %": each[0], f"{kind}, 10 %, 7 shifts": pooled(each)}
+        for kind, (rms_m, max_m, nees, within) in rows.items():
+            errors = f"RMS {rms_m:5.2f} m, max {max_m:5.1f} m"
+            print(f"{name:9}{kind:22} {errors}, NEES {nees:.2f}, {within:.1%} within 3 sigma")
+
+
+if __name__ == "__main__":
+    main()
