@@ -65,7 +65,7 @@ def _compiled_cycle(layout: np.dtype[Any]) -> Any:
 
 def _is_passing(state: str) -> bool:
     """It belongs to the satellites in view, and so starts afresh after a checkpoint."""
-    return state.startswith(("range_error", "ambiguity", "ionosphere"))
+    return state.startswith(("range_error", "ambiguity", "ionosphere", "l1_bias"))
 
 
 def is_too_hard(burn: Command) -> bool:

@@ -194,7 +194,7 @@ class ServiceSettings(Settings):
     max_steps: Annotated[int, Field(ge=8, le=100_000)] = 64
     """RK4 steps in one cycle."""
     max_updates: Annotated[int, Field(ge=4, le=MAX_UPDATES)] = 32
-    """Measurement updates in one cycle: one for a fix, and one for each range, phase or sighting."""
+    """Measurement updates in one cycle, up to 128: one for a fix, and for each range, phase or sighting."""
     cpu_slowdown: Annotated[float, Field(gt=0, le=1e9)] = 1.0
     """How many times slower the flight computer is than this one; or with `target`, than the estimate."""
     target: Literal["cortex-m4", "cortex-m7"] | None = None

@@ -65,7 +65,7 @@ def release_channels(estimate: Record) -> None:
     """When the orbit has proved wrong, their states and wanders have absorbed some of its error."""
     for k in range(MAX_CHANNELS):
         estimate.channels[OWNER, k] = 0.0
-    for at in range(WANDERS, len(estimate.learnt)):
+    for at in range(WANDERS, WANDERS + SATELLITES):
         estimate.learnt[at] = min(estimate.learnt[at], 0.0)
 
 
@@ -137,6 +137,12 @@ def _add_common(model: Record, estimate: Record, k: int, variance: float) -> Non
         p[code, phase] = p[phase, code] = p[code, phase] + variance / unit_m
 
 
+@inner
+def _thickening_m(model: Record, estimate: Record) -> float:
+    """Of the ionosphere, as far as it is believed: without a limit, it would explain away a hidden burn."""
+    return float(min(estimate.x[model.ranging.ionosphere_at], model.ranging.ionosphere_m))
+
+
 @inner_with("ranging")
 def add_ranging_noise(model: Record, estimate: Record, dt: float, omitted: float) -> None:
     """The channels' wander; and less noise along the track, of the density `omitted` that gravity adds.
@@ -146,7 +152,7 @@ def add_ranging_noise(model: Record, estimate: Record, dt: float, omitted: float
     ranging, p, span = model.ranging, estimate.p, abs(dt)
     at = ranging.ionosphere_at
     if at:  # a thick ionosphere changes faster
-        p[at, at] += (1 - model.decay[at] ** 2) * max(estimate.x[at], 0.0) ** 2
+        p[at, at] += (1 - model.decay[at] ** 2) * max(_thickening_m(model, estimate), 0.0) ** 2
     for k in range(ranging.channels):
         if estimate.channels[OWNER, k]:
             estimate.channels[PRIOR, k] += (1 - estimate.channels[PRIOR, k]) * (
@@ -200,7 +206,7 @@ def _correlated_m(model: Record, estimate: Record, row: Floats, r: Vec) -> float
     """The ionosphere is patchy in proportion to its delay."""
     at, line, patches_m = model.ranging.ionosphere_at, plus(load(row, SOURCE_POSITION), -1.0, r), 0.0
     if at and row[BANDS] == 1:
-        zenith_m = model.ranging.ionosphere_m + estimate.x[at]
+        zenith_m = model.ranging.ionosphere_m + _thickening_m(model, estimate)
         patches_m = PATCHINESS * zenith_m * slant(dot(line, r) / (norm(line) * norm(r)))
     return math.sqrt(row[CORRELATED] ** 2 + patches_m**2)
 

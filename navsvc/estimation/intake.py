@@ -7,8 +7,9 @@ import numpy as np
 
 from navsvc.dynamics.arrays import Floats
 from navsvc.dynamics.vectors import ZERO
-from navsvc.estimation.range_errors import LEAST_SIGMA_M, RangeErrors
+from navsvc.estimation.range_errors import L1_BIAS_SIGMA_M, LEAST_SIGMA_M, RangeErrors
 from navsvc.estimation.records import (
+    BANDS,
     CORRELATED,
     FIX,
     MEASUREMENT,
@@ -107,7 +108,9 @@ class Intake:
         ranges -= settings.relativity * 2 * (sources * speeds).sum(axis=1) / LIGHT_MPS
         drift = settings.light_time * speeds + settings.earth_rotation * np.cross(EARTH_SPIN_RADPS, sources)
         weak_db = np.where(rows[:, STRENGTH] < 0, 0, NOMINAL_DBHZ - rows[:, STRENGTH])
-        weights = 1 / (rows[:, NOISE] ** 2 * 10 ** (weak_db / 10) + rows[:, CORRELATED] ** 2)
+        variances = rows[:, NOISE] ** 2 * 10 ** (weak_db / 10 * (settings.range_sigma_m is None))
+        is_odd = rows[:, BANDS] != np.median(rows[:, BANDS]) // 1
+        weights = 1 / (variances + rows[:, CORRELATED] ** 2 + is_odd * L1_BIAS_SIGMA_M**2)
         growth = 1 + self._point_growth * (rows[:, CORRELATED] / rows[:, SIGMA]).max() ** 2
         x, design = np.zeros(4), np.ones((len(rows), 3 + settings.receiver_clock))
         with np.errstate(all="ignore"):

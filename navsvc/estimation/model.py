@@ -9,7 +9,7 @@ from navsvc.dynamics.forces import gravity_field, load_forces
 from navsvc.dynamics.gravity import omitted_by_degree
 from navsvc.dynamics.rk4 import COLUMNS, DRAG_COLUMN, PUSH_COLUMN, RADIATION_COLUMN
 from navsvc.estimation.cycle import CANDIDATE_UPDATES
-from navsvc.estimation.range_errors import MOST_CORRELATED, RangeErrors
+from navsvc.estimation.range_errors import L1_BIAS_SIGMA_M, MOST_CORRELATED, RangeErrors
 from navsvc.estimation.ranges import AMBIGUITY_SIGMA_M, CLOCK_DRIFT_SIGMA_MPS, CLOCK_SIGMA_M
 from navsvc.estimation.records import HEIGHTS, MAX_CHANNELS, TABLE_HOURS
 from navsvc.jit import Record
@@ -123,6 +123,8 @@ class Model:
         record["clock_drift_noise"] = either(settings.clock_drift_noise_m2ps3, sheet.clock_drift_noise_m2ps3)
         if errors.estimates_ionosphere:
             ranging["ionosphere_at"] = self._add("ionosphere", sheet.ionosphere_m, IONOSPHERE_TIME_S)
+        if sheet.dual_frequency and settings.ionosphere_free:
+            ranging["band_at"] = self._add("l1_bias", L1_BIAS_SIGMA_M)
         channels = range(min(sheet.channels, MAX_CHANNELS) if errors.has_channels else 0)
         ranging["channel_at"], ranging["channels"] = len(self.states), len(channels)
         for channel in channels:

@@ -5,7 +5,7 @@ import math
 from navsvc.estimation.weights import LEAST_WANDER
 from navsvc.jit import Record
 from navsvc.settings import FlightConfig, either
-from protocols.constants import L1_HZ, L2_HZ, NOMINAL_DBHZ
+from protocols.constants import L1_HZ, L2_HZ
 from protocols.messages import Ranges
 
 # A noiseless or over-sure receiver would otherwise have every fix refused for the model's own small errors.
@@ -22,6 +22,10 @@ LEAST_EPHEMERIS_M = 0.3
 """With phase, which must be free to wander."""
 UNMAPPED_SHARE, UNESTIMATED_SHARE = 0.5, 5.0
 """What the ionosphere leaves on one frequency, over its zenith delay, with and without its state."""
+L1_BIAS_SIGMA_M = 20.0
+"""A receiver delays the two frequencies differently, which parts its ranges on L1 alone from the others."""
+MOST_EPHEMERIS_SHARE = 0.9
+"""Of a total error that the user gives."""
 USUAL_TIME_S, LONGEST_TIME_S, PASS_S = 300.0, 86_400.0, 1800.0
 _L1_WEIGHT = L1_HZ**2 / (L1_HZ**2 - L2_HZ**2)
 _IONOSPHERE_FREE_NOISE = math.hypot(_L1_WEIGHT, _L1_WEIGHT - 1)
@@ -40,12 +44,14 @@ class RangeErrors:
         self._share, self._time_s = min(share, MOST_CORRELATED) * bool(time_s), time_s or USUAL_TIME_S
         self._weighted = weighted = settings.range_sigma_m is None
         dual = sheet.dual_frequency and settings.ionosphere_free
-        self.estimates_ionosphere = weighted and not dual and sheet.ionosphere_m > 0
+        self.estimates_ionosphere = weighted and sheet.ionosphere_m > 0
         left = UNMAPPED_SHARE if self.estimates_ionosphere else UNESTIMATED_SHARE
         self._ionosphere_m = weighted * left * sheet.ionosphere_m
-        self._ephemeris_m = max(
-            weighted * sheet.ephemeris_error_m, settings.carrier_phase * LEAST_EPHEMERIS_M
-        )
+        ephemeris_m = sheet.ephemeris_error_m
+        if settings.range_sigma_m:
+            is_white = settings.correlated_fraction == 0
+            ephemeris_m = 0.0 if is_white else min(ephemeris_m, MOST_EPHEMERIS_SHARE * settings.range_sigma_m)
+        self._ephemeris_m = max(ephemeris_m, settings.carrier_phase * LEAST_EPHEMERIS_M)
         self._phase_m = max(sheet.phase_sigma_m, LEAST_PHASE_SIGMA_M)
         _, _, correlated_m, _ = self._sigmas(sheet.range_sigma_m, dual)
         self.has_channels = correlated_m > 0
@@ -58,7 +64,8 @@ class RangeErrors:
     def _sigmas(self, stated_m: float, dual: bool) -> tuple[float, float, float, int]:
         """Total, white and correlated, at the nominal strength; and the number of frequencies."""
         own_m = max(stated_m, LEAST_SIGMA_M) * (_IONOSPHERE_FREE_NOISE if dual else 1.0)
-        own_m = either(self._settings.range_sigma_m, own_m)
+        if total_m := self._settings.range_sigma_m:
+            own_m = total_m * math.sqrt(1 - min(self._ephemeris_m / total_m, MOST_EPHEMERIS_SHARE) ** 2)
         white_m = own_m * math.sqrt(1 - self._share)
         parts = own_m * math.sqrt(self._share), self._ephemeris_m, 0.0 if dual else self._ionosphere_m
         return math.hypot(white_m, *parts), white_m, math.hypot(*parts), 1 + dual
@@ -74,7 +81,7 @@ class RangeErrors:
 
     @property
     def _noise_growth(self) -> float:
-        noise_s = self._weighted * self._sheet.range_noise_time
+        noise_s = self._sheet.range_noise_time
         return 1 / math.tanh(1 / (2 * noise_s * self._sheet.rate_hz)) if noise_s else 1.0
 
     def typical(self) -> tuple[float, float, float]:
@@ -99,7 +106,7 @@ class RangeErrors:
         ranging["correlated_growth"] = max(2 * min(self.time_s, PASS_S) / period_s, 1)
         ranging["ionosphere_m"], ranging["jump_m"] = sheet.ionosphere_m, JUMP_SHARE * self._ephemeris_m
         ranging["wander"], ranging["graphic_wander"] = self._wander, self._graphic_wander
-        ranging["learns_noise"] = settings.adapt_noise and self._weighted
+        ranging["weighs_codes"], ranging["learns_noise"] = self._weighted, settings.adapt_noise
         ranging["learns_wander"] = settings.adapt_noise and self._wander > 0
 
     def rows(self, epoch: Ranges) -> list[tuple[float, ...]]:
@@ -123,7 +130,7 @@ class RangeErrors:
                         (code_m + one.phase_m) / 2,
                         math.hypot(single[1], self._phase_m) / 2,
                     )
-            strength = either(strength, -1.0) if self._weighted else NOMINAL_DBHZ
+            strength = either(strength, -1.0)
             rows.append(
                 (
                     *one.position_m, *one.velocity_mps, code_m, sigmas[0], one.clock_s, one.prn, *sigmas[1:],

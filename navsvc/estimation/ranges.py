@@ -2,8 +2,8 @@
 
 1. Make the channels and the clock ready (`open_epoch`).
 2. Gate and fuse each code range, the most typical first, so that a fault cannot hide in the receiver's clock.
-3. Fuse each carrier phase likewise. One that is too far from its prediction has slipped: its ambiguity starts
-   afresh, as after a loss of lock.
+3. Fuse each carrier phase likewise. One that is twice too far from its prediction has slipped: its
+   ambiguity starts afresh, as after a loss of lock.
 4. Look for a biased code (channels.py), and check the weights against the residuals (weights.py).
 """
 
@@ -47,12 +47,14 @@ from navsvc.estimation.records import (
     SIGMA,
     SLIPS,
     UNIT_M,
+    UNTIMED_MS,
     VALUE,
     R,
     V,
 )
 from navsvc.estimation.weights import learn_noise, learn_wander, strength_of, weight
 from navsvc.jit import Record, inner, inner_with
+from protocols.constants import LIGHT_MPS
 from protocols.messages import MAX_OBSERVATIONS
 
 CLOCK_SIGMA_M = 1e4
@@ -65,7 +67,8 @@ LEAST_SLIP_M = 0.378
 # One or two bad satellites must not fail the test of the range biases, however bad.
 RANGE_BIAS_CAP = 4.0**2
 RANGE_BIAS_TIME_S = 10.0
-MOST_SLIPPING = 3
+MISSES_TO_SLIP, MISSES_TO_DOUBT, MOST_SLIPPING = 2, 3, 3
+MILLISECOND_M = 1e-3 * LIGHT_MPS
 CODE_BITS = (1 << MAX_OBSERVATIONS) - 1
 """Of a report's `refused`. Those above are for the phases that slipped."""
 
@@ -77,9 +80,10 @@ def _residual(
     """Measured minus predicted, its white variance and the signal's strength. Partials go in `model.h`."""
     ranging, x, h, clock = model.ranging, estimate.x, model.h, model.clock_at
     r, v = antenna_state(model, earth, estimate.nominal[:ORBIT] if model.linearised else x[:ORBIT])
-    predicted, by_r = pseudorange(model, earth[1], row, r, v, x[clock] if clock else 0.0)
+    untimed_m = MILLISECOND_M * estimate.learnt[UNTIMED_MS]
+    predicted, by_r = pseudorange(model, earth[1], row, r, v, x[clock] - untimed_m if clock else 0.0)
     set_partials(model, earth, by_r, ZERO)
-    predicted += linear_part(model, estimate)
+    predicted += untimed_m + linear_part(model, estimate)
     if clock:
         h[clock] = 1.0
     k, sine = channel_of(model, estimate, row), -dot(by_r, r) / norm(r)
@@ -97,7 +101,11 @@ def _residual(
         at = ranging.ionosphere_at
         h[at] = slant(sine)
         predicted += h[at] * (ranging.ionosphere_m + x[at])
-    return row[VALUE] - predicted, row[NOISE] ** 2 * weight(estimate, CODE_SCALES, strength), strength
+    if ranging.band_at and row[BANDS] == 1:
+        h[ranging.band_at] = 1.0
+        predicted += x[ranging.band_at]
+    scale = weight(estimate, CODE_SCALES, strength) if ranging.weighs_codes else 1.0
+    return row[VALUE] - predicted, row[NOISE] ** 2 * scale, strength
 
 
 @inner
@@ -123,7 +131,7 @@ def _insert(rising: Floats, count: int, value: float) -> None:
 
 @inner
 def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
-    """A chi-square test of the range bias states, and a count of the phases that slip at every epoch.
+    """A chi-square test of the range bias states, and a count of the phases that keep missing on one side.
 
     Either shows an error of the orbit: then restart the channels, and inflate its covariance.
     """
@@ -133,7 +141,7 @@ def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
         if k >= 0 and count < ranging.channels:
             square = RANGE_BIAS_CAP if is_suspect(estimate, k) else estimate.x[ranging.channel_at + k] ** 2
             count, chi_square = count + 1, chi_square + min(square, RANGE_BIAS_CAP)
-            slipping += estimate.channels[SLIPS, k] > 1
+            slipping += abs(estimate.channels[SLIPS, k]) >= MISSES_TO_DOUBT
     if (chi_square <= ranging.bias_gates[max(count, 4)] and slipping < MOST_SLIPPING) or not ranging.screens:
         return
     variance = 9 * max(chi_square / max(count, 1), 1.0) * epoch.observations[0, CORRELATED] ** 2
@@ -145,18 +153,49 @@ def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
 
 
 @inner
+def _median(model: Record, estimate: Record, earth: Earth, epoch: Record) -> float:
+    """Of the codes' residuals."""
+    for i in range(epoch.count):
+        _insert(model.ranging.sorted, i, _residual(model, estimate, earth, epoch.observations[i], False)[0])
+    return float(model.ranging.sorted[epoch.count // 2])
+
+
+@inner
+def _misfit(model: Record, estimate: Record, earth: Earth, epoch: Record) -> float:
+    """The codes' chi-square about their median."""
+    median, total = _median(model, estimate, earth, epoch), 0.0
+    for i in range(epoch.count):
+        row = epoch.observations[i]
+        residual, variance, _ = _residual(model, estimate, earth, row, False)
+        total += min((residual - median) ** 2 / (variance + trace(estimate.p, R)), RANGE_BIAS_CAP)
+    return total
+
+
+@inner
+def _check_tags(model: Record, estimate: Record, earth: Earth, epoch: Record, jump_m: float) -> None:
+    """A jump of the clock moves the instant of measurement, by 7.6 m of flight for 1 ms.
+
+    Some logs have a jump in their ranges alone. That shows if the orbit is known well enough.
+    """
+    timed, before_ms = _misfit(model, estimate, earth, epoch), estimate.learnt[UNTIMED_MS]
+    estimate.learnt[UNTIMED_MS] += jump_m / MILLISECOND_M
+    if timed < _misfit(model, estimate, earth, epoch) + RANGE_BIAS_CAP:
+        estimate.learnt[UNTIMED_MS] = before_ms
+
+
+@inner
 def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, afresh: bool) -> None:
     """Start the clock states afresh if the ranges all moved together: at switch-on, or a clock jump."""
-    clock, p, residuals = model.clock_at, estimate.p, model.ranging.sorted
+    clock, p = model.clock_at, estimate.p
     for _ in range(2):  # twice, as the bias also moves the orbits
-        for i in range(epoch.count):
-            _insert(residuals, i, _residual(model, estimate, earth, epoch.observations[i], False)[0])
-        median = residuals[epoch.count // 2]
+        median = _median(model, estimate, earth, epoch)
         expected = p[clock, clock] + trace(p, R) + epoch.observations[0, SIGMA] ** 2
         is_known = p[clock, clock] <= CLOCK_SIGMA_M**2 and not afresh
         if is_known and median**2 < CLOCK_JUMP_SIGMAS**2 * expected:
             break
         estimate.x[clock] += median
+        if abs(median) > MILLISECOND_M / 4 and epoch.count > 4 and not afresh:
+            _check_tags(model, estimate, earth, epoch, median)
         for at in (clock, clock + 1):
             restart(model, p, at, model.prior_sigma[at] ** 2)
 
@@ -177,7 +216,7 @@ def open_epoch(model: Record, estimate: Record, epoch: Record) -> None:
 
 @inner
 def _fuse_phase(model: Record, estimate: Record, earth: Earth, epoch: Record, report: Record, i: int) -> bool:
-    """True if it went on from the last epoch; False if its ambiguity started afresh."""
+    """True if it went on from the last epoch; False if it was left out, or its ambiguity started afresh."""
     row, p = epoch.observations[i], estimate.p
     k = channel_of(model, estimate, row)
     residual, variance, strength = _residual(model, estimate, earth, row, True)
@@ -188,10 +227,13 @@ def _fuse_phase(model: Record, estimate: Record, earth: Earth, epoch: Record, re
             report.nis, report.dof = report.nis + whitened**2, report.dof + 1
             estimate.channels[SLIPS, k] = 0.0
             return True
-        estimate.channels[SLIPS, k] += 1
-        report.refused |= 1 << (MAX_OBSERVATIONS + i)
+        missed, side = estimate.channels[SLIPS, k], 1.0 if residual > 0 else -1.0
+        estimate.channels[SLIPS, k] = missed + side if missed * side > 0 else side
         if model.ranging.learns_noise and (row[BANDS] == 1 or abs(residual) < LEAST_SLIP_M / 2):
             learn_noise(estimate, PHASE_SCALES, strength, whitened**2, variance * (whitened / residual) ** 2)
+        if abs(estimate.channels[SLIPS, k]) % MISSES_TO_SLIP:  # one miss may be an outlier
+            return False
+        report.refused |= 1 << (MAX_OBSERVATIONS + i)
     at, unknown = model.ranging.ambiguity_at + k, trace(p, R) + p[model.clock_at, model.clock_at]
     restart(model, p, at, AMBIGUITY_SIGMA_M**2 * (1 + unknown / 100))
     estimate.x[at] += residual
@@ -273,7 +315,7 @@ def _learn(model: Record, estimate: Record, earth: Earth, row: Floats, phase: bo
     if kept < 1e-6:
         return
     k = channel_of(model, estimate, row)
-    if ranging.learns_noise and (k >= 0 or not row[CORRELATED]):
+    if ranging.learns_noise and (phase or ranging.weighs_codes) and (k >= 0 or not row[CORRELATED]):
         variance = kept * (kept * white + explained)
         scales = PHASE_SCALES if phase else CODE_SCALES
         learn_noise(estimate, scales, strength, residual**2 / variance, kept**2 * white / variance)

@@ -3,7 +3,7 @@
 The state is position and velocity, then whichever of these the settings ask for: drag and radiation scales,
 constant along-track acceleration, three empirical accelerations, the receiver's correlated errors (in units
 of their sigma). With pseudoranges the receiver's states are instead its clock's bias and drift (in m and
-m/s), the ionosphere, an error for each channel, and with carrier phase an ambiguity for each.
+m/s), the ionosphere, the bias of L1 alone, an error for each channel, and with phase an ambiguity for each.
 
 The constants here are the records of a filter that takes fixes. `for_ranges` makes the larger ones.
 """
@@ -42,6 +42,8 @@ OWNER, SEEN_S, UNIT_M, OF_BANDS, OF_ISSUE, LOCKED, SUSPECT, MEAN_RESIDUAL, WANDE
 SLIPS, CHANNEL_ROWS = 10, 11
 STRENGTHS, SATELLITES = 12, 64
 CODE_SCALES, CODE_COUNTS, PHASE_SCALES, PHASE_COUNTS, WANDERS = range(0, 5 * STRENGTHS, STRENGTHS)
+UNTIMED_MS = WANDERS + SATELLITES
+"""The part of the clock's bias that is in the ranges but not in their time tags."""
 
 
 ESTIMATE = lined_up(
@@ -163,10 +165,10 @@ RANGING = record(
     ("bias_gates", "f8", MAX_CHANNELS + 1),
     ("phase_residuals", "f8", MAX_OBSERVATIONS),
     ("sorted", "f8", MAX_OBSERVATIONS),
-    ints="channels channel_at ambiguity_at ionosphere_at most_updates restarted",
+    ints="channels channel_at ambiguity_at ionosphere_at band_at most_updates restarted",
     floats="period_s lock_gap_s noise_growth correlated_growth ionosphere_m wander jump_m graphic_wander "
     "along_track_relief",
-    flags="learns_noise learns_wander screens",
+    flags="weighs_codes learns_noise learns_wander screens",
 )
 """The settings of a filter that takes ranges, and two scratch arrays."""
 
@@ -182,7 +184,7 @@ def for_ranges(phase: bool) -> np.dtype[Any]:
     states = 16 + MAX_CHANNELS * (1 + phase)
     square = states, states
     estimate = resized(ESTIMATE, x=states, p=square, channels=np.dtype(("f8", (CHANNEL_ROWS, MAX_CHANNELS))))
-    estimate = lined_up(resized(estimate, learnt=np.dtype(("f8", WANDERS + SATELLITES))))
+    estimate = lined_up(resized(estimate, learnt=np.dtype(("f8", UNTIMED_MS + 8))))
     one = resized(MEASUREMENT, observations=(MAX_OBSERVATIONS, RANGE_COLUMNS))
     shapes = by_state(MODEL, states) | {"transition": (6, states), "scratch_matrix": square}
     return lined_up(

@@ -11,7 +11,7 @@ from protocols.gpstime import DAY, SECOND
 from protocols.messages import VERDICTS
 from sim.analysis.budget import look_up
 from sim.analysis.fitting import misfit
-from sim.analysis.run_data import RunData, tested
+from sim.analysis.run_data import SOURCES, RunData, tested
 from sim.analysis.scoring import known
 from sim.words import amount, count, printable, span
 
@@ -40,7 +40,9 @@ def _navigation(data: RunData) -> Iterator[str]:
         sent = data.first_measurement_ns is not None
         yield f"{'no fix reached the filter' if sent else 'there was never a fix'}, so there is no solution"
     elif not solved_ns:
-        yield f"there is no solution: the filter needs two fixes that agree, or three without velocity{hint}"
+        needs = "two fixes that agree, or three without velocity"
+        needs = needs if data.scenario.receiver.output == "fixes" else "three epochs with four satellites"
+        yield f"there is no solution: the filter needs {needs}{hint}"
     elif (unsolved_s := run_s - solved_ns / SECOND) > min(NOTABLE_WAIT_S, max(run_s / 2, 60)):
         yield f"for {unsolved_s / 60:.0f} min there was no solution, and the errors leave that time out{hint}"
     if (overloaded := (verdicts == VERDICTS.index("overload")).mean() if len(verdicts) else 0) > 0.1:
@@ -48,6 +50,22 @@ def _navigation(data: RunData) -> Iterator[str]:
         yield f"{overloaded:.0%} of the measurements were more than a cycle can fuse: {remedy}"
     elif (new := (verdicts != VERDICTS.index("duplicate")).sum()) > 20 and data.used().sum() < new / 2:
         yield "most measurements were refused: check their times, and the noise that the filter is told"
+
+
+def _ranges(data: RunData) -> Iterator[str]:
+    used = data.innovations[data.used() & (data.innovations["source"] == SOURCES.index("ranges"))]
+    if len(used) < 20:
+        return
+    if (slips := used["slips"].mean()) > 0.5:
+        yield (
+            f"{slips:.1f} phases slipped in each epoch, so they may do more harm than good: check their "
+            "sign and receiver.phase_sigma_m, or remove filter.carrier_phase"
+        )
+    if (left_out := used["left_out"].mean()) > 1.5:
+        yield (
+            f"{left_out:.1f} ranges of each epoch were left out: raise service.max_updates, or check "
+            "receiver.range_sigma_m"
+        )
 
 
 def _truth(data: RunData) -> Iterator[str]:
@@ -93,7 +111,12 @@ def _energy(data: RunData, energy_wh: float | None) -> Iterator[str]:
 
 
 def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
-    notes = [*_navigation(data), *_truth(data), *_energy(data, look_up(figures, "power.energy_wh"))]
+    notes = [
+        *_navigation(data),
+        *_ranges(data),
+        *_truth(data),
+        *_energy(data, look_up(figures, "power.energy_wh")),
+    ]
     if lost := data.keep_every == 1 and data.lost("/nav/innovation"):
         notes.append(
             f"the verdicts on {count(lost, 'measurement')} were lost, so gaps in them may show as outages"

@@ -50,7 +50,7 @@ _UTC_SYSTEMS = ("GLO", "UTC")
 _EVENT_FLAGS = "2345"
 _POWER_FAILURE_FLAG, _CYCLE_SLIP_FLAG = "1", "6"
 _STRENGTH_OF_CODE = {"P1": "S1", "C1": "S1", "CA": "SA", "P2": "S2", "C2": "S2"}
-_DBHZ_OF_DIGIT = {str(digit): 6.0 * digit + 3 for digit in range(1, 10)}
+_DBHZ_OF_DIGIT = {str(digit): 6 * digit + 3 for digit in range(1, 10)}
 _LOST_LOCK_DIGITS = frozenset("1357")
 
 
@@ -75,7 +75,7 @@ class _Band:
         self.strengths: dict[str, list[_Column]] = {}
         self.phase_used: dict[int, str] = {}
         self.ranges_m, self.phases_m = array("d"), array("d")
-        self.stated_dbhz, self.digits_dbhz = array("f"), array("f")
+        self.stated_dbhz, self.digits_dbhz = array("f"), array("B")
 
     def find(self, header: "_Header") -> None:
         self.codes, self.phases = map(header.columns, self._types)
@@ -86,7 +86,10 @@ class _Band:
 
     def strengths_dbhz(self, trusted: bool) -> NDArray[np.float32]:
         stated, digits = np.asarray(self.stated_dbhz), np.asarray(self.digits_dbhz)
-        return np.where(stated > 0, stated, digits) if trusted else digits
+        unstated = ~(stated > 0) | (not trusted)
+        stated[unstated] = digits[unstated]  # in place, as a long log has no room for a copy
+        stated[stated == 0] = np.nan
+        return stated
 
 
 @dataclass(frozen=True, eq=False)
@@ -344,7 +347,7 @@ class _Reader:
                 band.phase_used[prn] = phase.name
             band.stated_dbhz.append(self._best(first, band.strengths[code.name] if code else [], False)[0])
             digits = "".join(self._digit(first, one, 1) for one in (code, phase) if one).strip(" 0")
-            band.digits_dbhz.append(_DBHZ_OF_DIGIT.get(digits[:1], math.nan))
+            band.digits_dbhz.append(_DBHZ_OF_DIGIT.get(digits[:1], 0))
         self.lost_lock.append(lost_lock)
 
     def _digit(self, first: int, column: _Column, place: int) -> str:

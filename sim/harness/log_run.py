@@ -49,7 +49,7 @@ ASSUMED_NOISE = {"position_sigma_m": 10.0, "velocity_sigma_mps": 0.5}
 RANGE_ERRORS = {"clock_noise_m2ps": 1.0, "clock_drift_noise_m2ps3": 0.1, "correlated_fraction": 0.5}
 """Assumed of a receiver that logs ranges: a loose clock, and the presets' share of correlated error."""
 WEIGHTED_ERRORS = {"range_sigma_m": RANGE_SIGMA_M, "correlated_fraction": 0.0, "range_noise_time": 15.0}
-IONOSPHERE = {"ionosphere_m": 1.0, "ionosphere_variation": 1.0}
+IONOSPHERE = {"ionosphere_m": 2.0, "ionosphere_variation": 1.0}
 
 
 class Playback:
@@ -140,7 +140,7 @@ def _noise_of(
 def _of_ranges(scenario: Scenario, epochs: Packed[Ranges]) -> dict[str, Any]:
     sample = list(epochs[:: max(len(epochs) // 500, 1)])
     ranges = [one for epoch in sample for one in epoch.ranges]
-    dual = sum(one.range_l2_m is not None for one in ranges) > len(ranges) / 2
+    dual = any(one.range_l2_m for one in ranges)
     with_phase = sum(None not in (one.phase_m, one.phase_l2_m if one.range_l2_m else 0) for one in ranges)
     if scenario.filter.carrier_phase and with_phase < len(ranges) / 10:
         only_l1 = dual and any(one.phase_m for one in ranges)

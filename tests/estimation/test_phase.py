@@ -101,6 +101,33 @@ def test_unflagged_slips_and_a_clock_jump_cost_under_a_tenth(flight_data, cycles
     assert summarise(data)["fixes"]["slips_found"] > 90
 
 
+@pytest.mark.parametrize(
+    "names", [("range_m", "range_l2_m"), ("range_m", "range_l2_m", "phase_m", "phase_l2_m")]
+)
+def test_a_millisecond_that_is_in_the_ranges_but_not_their_tags_costs_under_a_tenth(flight_data, names):
+    plan, epochs = grace_a(flight_data)
+    jumped = spoilt(epochs, lambda k, _: dict.fromkeys(names, 299_792.458 * (k > 2000)))
+    result = score(simulate(plan_playback(plan.scenario, jumped, plan.truth)))
+    assert result.rms_m < 1.1 * scored(flight_data, "GRACE-A", "phase").rms_m
+
+
+@pytest.mark.parametrize("phase", [False, True])
+def test_a_log_with_l2_on_half_of_the_satellites(flight_data, phase):
+    plan, epochs = grace_a(flight_data)
+    single = {"range_l2_m": None, "phase_l2_m": None, "strength_l2_dbhz": None}
+    mixed = [
+        epoch.model_copy(
+            update={"ranges": [one.model_copy(update=single if one.prn % 2 else {}) for one in epoch.ranges]}
+        )
+        for epoch in epochs
+    ]
+    result = score(
+        simulate(plan_playback(plan.scenario.replace(filter={"carrier_phase": phase}), mixed, plan.truth))
+    )
+    assert result.rms_m < 2  # these ranges also lack their group delays
+    assert result.within_3sigma > 0.9
+
+
 def test_changing_a_logs_scenario_leaves_the_log_to_describe_its_receiver(flight_data):
     scenario = build({}, sources(flight_data)["GRACE-A"], "the test", Path())
     assert plan_log(changed(scenario, {"seed": 1}))[0].scenario == plan_log(scenario)[0].scenario
@@ -140,6 +167,26 @@ def test_one_frequency_with_phase_is_within_a_metre_under_a_thick_ionosphere(zen
     assert not {event.name for event in data.events} & {"widened", "reset"}
 
 
+def test_outliers_in_whole_epochs_leave_phase_better_than_code():
+    faults = [{"kind": "outlier", "probability": 0.1, "size_m": 30}]
+    phase, code = (grace(faults=faults, filter__carrier_phase=on) for on in (True, False))
+    assert rms_m(phase) < rms_m(code)
+
+
+@pytest.mark.parametrize("phase", [False, True])
+def test_one_sigma_for_all_ranges_still_allows_for_the_ephemeris(phase):
+    assert rms_m(grace(filter__range_sigma_m=1.5, filter__carrier_phase=phase)) < 2
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"receiver__slips_per_hour": 200}, "phases slipped"), ({"service__max_updates": 8}, "were left out")],
+)
+def test_poor_use_of_the_measurements_brings_a_warning(settings, message):
+    assert message in " ".join(summarise(grace(**settings))["warnings"])
+    assert "warnings" not in summarise(grace())
+
+
 def test_a_receiver_that_understates_its_noise_has_it_learnt():
     noisy = {"receiver__range_sigma_m": 1.0, "filter__carrier_phase": False}
     told, misled = (grace(**noisy, receiver__reported_sigma_scale=scale) for scale in (1, 0.2))
@@ -151,6 +198,13 @@ def test_a_hidden_burn_is_not_taken_for_slips(delta_v_mps):
     data = grace(burns=[{"at": "40min", "delta_v_mps": [0, delta_v_mps, 0]}])
     assert (data.solutions["nees_position"] > 30).sum() < 12
     assert rms_m(data, 3600) < 2
+
+
+def test_the_ionosphere_does_not_explain_away_a_gentle_burn():
+    burns = [{"at": "10min", "delta_v_mps": [0, 0.1, 0]}]
+    receiver = {"preset": "pinav", "output": "pseudoranges", "dropout_fraction": 0, "cold_start": 0}
+    data = fly("cubesat", receiver=receiver, schedule__off=0, duration="40min", burns=burns)
+    assert rms_m(data, 1800) < 10
 
 
 def epochs_of(made, seconds):

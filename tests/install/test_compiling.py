@@ -90,8 +90,8 @@ Library.__getattr__ = lambda self, name: hooks[name].__get__(self) if name in ho
     assert "using plain njit" in log
 
 
-def test_the_main_job_and_every_kind_of_flight_stay_in_bounds_on_plain_njit(monkeypatch, tmp_path):
-    """One test, so that one slow compile serves it all."""
+def test_the_main_job_and_every_flight_on_fixes_stay_in_bounds_on_plain_njit(monkeypatch, tmp_path):
+    """One test, so that one slow compile serves it all. benchmarks/test_ranges_campaign.py has the rest."""
     expected = flights.fly_all(tmp_path / "usual")
     for key, value in (PLAIN | CHECKED).items():
         monkeypatch.setenv(key, value)

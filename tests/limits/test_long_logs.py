@@ -88,11 +88,12 @@ def test_a_truth_is_read_into_arrays(growth, write, monkeypatch):
     assert growth(lambda count: write(range(count)).encode(), read_orbit) < 600
 
 
-def test_ranges_are_read_into_arrays(growth, tmp_path):
+def test_ranges_are_read_into_arrays(growth, tmp_path, monkeypatch):
+    monkeypatch.setattr("sim.formats.gnss._BATCH", 100)
     (tmp_path / "orbits").write_text(precise(range(-12, 45), prns=range(1, 9)))
     read = lambda path: pack_log(path, [tmp_path / "orbits"], TableOptions())  # noqa: E731
     per_epoch = growth(lambda count: observed(range(count), range(1, 9)).encode(), read, 200, 600)
-    assert per_epoch / 8 < 150
+    assert per_epoch / 8 < 120
 
 
 def test_packed_fixes_come_back_as_they_were_in_order_of_time():

@@ -101,6 +101,7 @@ def test_every_preset_uses_its_power_times_its_time_on(preset, geometry):
         "nslsat": 0.15,
         "pinav-ng": 0.125,
         "gnss-701": 1.8,
+        "grace": 1,
     }
     states = {"venus838": (0.00013, 0.168, 0.109), "mosaic-x5": (0, 1.1, 0.6), "oem719": (0, 1.8, 1.2)}
     off_w, acquiring_w, tracking_w = states.get(preset) or (0, watts[preset], watts[preset])
