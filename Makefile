@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint lowest bench clean
+.PHONY: demo test slow lint lowest bench clean
 
 demo: .venv/.product
 	$(BIN)/navsim run cubesat --report
 
+# The tests start hundreds of processes. Where Python may not write bytecode, each would compile the source again.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m compileall -q navsim navsvc protocols sim
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow' $(ARGS)
+
+slow: .venv/.dev
+	$(BIN)/pytest --numprocesses 2 -m slow $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -90,11 +90,21 @@ Library.__getattr__ = lambda self, name: hooks[name].__get__(self) if name in ho
     assert "using plain njit" in log
 
 
+@pytest.mark.slow
 def test_the_main_job_and_every_flight_on_fixes_stay_in_bounds_on_plain_njit(monkeypatch, tmp_path):
-    """One test, so that one slow compile serves it all. benchmarks/test_ranges_campaign.py has the rest."""
+    """One test, so that one slow compile serves it all."""
     expected = flights.fly_all(tmp_path / "usual")
     for key, value in (PLAIN | CHECKED).items():
         monkeypatch.setenv(key, value)
     subprocess.run([MAIN_JOB, *NAVSIM], cwd=tmp_path, check=True)
     subprocess.run([sys.executable, flights.__file__, tmp_path / "checked"], check=True)
+    assert json.loads((tmp_path / "checked/errors.json").read_text()) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_ranges_with_every_state_in_use_stay_in_bounds_on_plain_njit(monkeypatch, tmp_path):
+    expected = flights.fly_all(tmp_path / "usual", flights.RAW_FLIGHTS)
+    for key, value in (PLAIN | CHECKED).items():
+        monkeypatch.setenv(key, value)
+    subprocess.run([sys.executable, flights.__file__, tmp_path / "checked", "raw"], check=True)
     assert json.loads((tmp_path / "checked/errors.json").read_text()) == pytest.approx(expected, rel=1e-3)

@@ -29,7 +29,10 @@ def on_host(made, folder, program="replay.c"):
 
 
 @needs("arm-none-eabi-gcc", "qemu-system-arm")
-@pytest.mark.parametrize(("target", "board"), [("cortex-m7", "mps2-an500"), ("cortex-m4", "mps2-an386")])
+@pytest.mark.parametrize(
+    ("target", "board"),
+    [("cortex-m7", "mps2-an500"), pytest.param("cortex-m4", "mps2-an386", marks=pytest.mark.slow)],
+)
 def test_bare_metal_agrees_with_the_service_through_outages_outliers_and_late_fixes(tmp_path, target, board):
     made = bench("cubesat", **HOUR_WITH_TROUBLE)
     service, about = fly_service(made, tmp_path), build(made.scenario, target, tmp_path)

@@ -151,6 +151,7 @@ def test_each_process_killed_in_turn_comes_back_and_every_message_is_accounted_f
             *sets(filter__rate_hz=50, receiver__rate_hz=10, service__checkpoint_period="200ms"),
         )
     )
+    wait_for((run.folder / "checkpoint.msgpack").exists)
     for role in ("nav", "gps", "ground"):
         victim = run.child(role)
         victim.kill()
