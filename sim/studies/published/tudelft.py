@@ -36,6 +36,7 @@ CORRECTED, RAW = "studies/tudelft-grace-c-corrected", "studies/tudelft-grace-c-r
 GRACE_B = "receivers/grace-b-2010-07-27"
 GRACE_B_LOG, GRACE_B_TRUTH = f"{GRACE_B}/GRCB2080.10O.gz", f"{GRACE_B}/grcb_truth.csv"
 GRACE_B_EPHEMERIS = tuple(f"{GRACE_B}/COD1594{day}.EPH" for day in (1, 2, 3))
+ANTENNA = {"antenna_offset_m": (0.44, 0, 0)}
 SEED = 1
 CORRECTIONS = ("light_time", "earth_rotation", "relativity", "satellite_clock", "receiver_time_tags")
 RECEIVER = {"output": "pseudoranges", "range_sigma_m": L1_RANGE_SIGMA_M, "ionosphere_m": 0, **RANGE_ERRORS}
@@ -184,13 +185,13 @@ def raw_set(data: Path | None) -> list[Row]:
 
 
 def fly_grace_b(data: Path | None, schedule: dict[str, str]) -> RunData:
-    """What `navsim filter` does with its defaults."""
+    """What `navsim filter` does with its defaults, given the antenna's offset."""
     if data is None:
         receiver = {"preset": "grace", "ephemeris_error_m": PRECISE_ERROR_M}
         return simulate_scenario(scenario_of(receiver=receiver, schedule=schedule, **low_polar_orbit(460)))
     log = {"file": str(data / GRACE_B_LOG), "ephemeris": [str(data / file) for file in GRACE_B_EPHEMERIS]}
     log |= {"truth": str(data / GRACE_B_TRUTH), "truth_time_scale": "GPS"}
-    return simulate_scenario(scenario_of(log=log, schedule=schedule))
+    return simulate_scenario(scenario_of(log=log, schedule=schedule, spacecraft=ANTENNA))
 
 
 def grace_b_day(data: Path | None, duty_cycled: bool) -> list[Row]:
