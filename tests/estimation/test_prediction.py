@@ -123,6 +123,7 @@ def test_a_bad_request_is_refused(folder, options, message):
 
 
 @pytest.mark.parametrize("name", ["Sentinel-3A, 800 km", "400 km, calm", "490 km, calm"])
+@pytest.mark.slow
 def test_on_other_peoples_orbits_the_covariance_is_neither_too_small_nor_too_large(
     flight_data, tmp_path, name
 ):

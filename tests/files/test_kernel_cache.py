@@ -34,6 +34,7 @@ def run(tmp_path):
     ).strip()
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_compiled_again(run, tmp_path):
     assert run() == "42 compiled"
     for suffix, damage in [

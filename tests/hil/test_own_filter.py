@@ -67,6 +67,7 @@ def test_the_example_gives_the_same_bits_in_processes_in_one_and_in_a_replay(tmp
     assert smooth(tmp_path, ["navigation="])["smoother"]["position_error_m"]["rms"] < 10
 
 
+@pytest.mark.slow
 def test_the_example_is_swept_over_its_options_and_planned_for(tmp_path):
     short = ["--set", "duration=40min", "--set", "receiver.preset=ideal", "--set", "receiver.rate_hz=0.2"]
     vary = ["--vary", "navigation.options.noise_m2ps3=1e-5,1e-1", "--set", "filter.rate_hz=0.2", "--runs", 1]

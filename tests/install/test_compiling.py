@@ -64,6 +64,7 @@ def posing_as(version):
     )
 
 
+@pytest.mark.slow
 def test_each_mode_has_its_own_cache_and_only_the_checked_ones_catch_an_overrun(compiled):
     fast, plain, *checked = (compiled(mode) for mode in ({}, PLAIN, CHECKED, PLAIN | CHECKED))
     assert fast[0] == plain[0] == UNCHECKED

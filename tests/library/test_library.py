@@ -52,6 +52,7 @@ def test_bare_metal_agrees_with_the_service_through_outages_outliers_and_late_fi
 
 
 @pytest.mark.parametrize("name", ["cubesat", "closed-loop"])
+@pytest.mark.slow
 def test_the_host_library_agrees_with_the_service_for_a_day(tmp_path, name):
     made = bench(name, duration="1d")
     service = fly_service(made, tmp_path)
@@ -87,6 +88,7 @@ def test_it_survives_arbitrary_inputs_with_its_guard_bytes_intact(tmp_path, name
 
 
 @pytest.mark.skipif(not can_build_clients(), reason="needs make, pkg-config, libzmq and msgpack-c")
+@pytest.mark.slow
 def test_a_c_program_around_it_takes_the_services_place_and_meets_the_budget(tmp_path):
     folder = shutil.copytree(EXAMPLE, tmp_path / "c", ignore=shutil.ignore_patterns("*client", "runs", "lib"))
     navsim("build", "cubesat", "--out", folder / "lib")

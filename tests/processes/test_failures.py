@@ -194,6 +194,7 @@ def test_the_stress_scenario_survives_and_is_the_same_in_lockstep_in_one_process
     assert {"resumed", "skipped", "reset", "dropped"} <= {event.name for event in load_run(tmp_path).events}
 
 
+@pytest.mark.slow
 def test_scheduled_kills_and_stalls_in_real_time_are_survived(tmp_path):
     faults = [
         '{kind="stall", process="gps", at="1s", duration="1s"}',

@@ -150,6 +150,7 @@ def test_lepine_s_nees_tells_a_sound_filter_from_a_strayed_or_mistuned_one(scale
     assert lepine.monte_carlo(offset, spread, scale, [changes], runs=8)[0][0].verdict == verdict
 
 
+@pytest.mark.slow
 def test_the_command_gives_wiktor_s_rows_as_json(flight_data):
     rows = summary_of("reproduce", "wiktor", "--data", flight_data, "--workers", 1)["rows"]
     ours = {row["quantity"]: row["ours"] for row in rows}

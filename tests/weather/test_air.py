@@ -76,6 +76,7 @@ def test_a_storm_peaks_within_the_run_at_a_time_that_varies(days):
     assert 0 < peaks.min() < peaks.max() - 0.2 * days < 0.8 * days
 
 
+@pytest.mark.slow
 def test_its_statistics_are_those_of_the_measured_series(flight_data):
     for weather, measured in fit_weather.measured(flight_data / "weather").items():
         ratios = fit_weather.ours(weather, 4) / measured
