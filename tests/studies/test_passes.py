@@ -109,7 +109,6 @@ def planned(tmp_path_factory):
     return mission, folder / "plan", json.loads((folder / "plan" / "plan.json").read_text()), table
 
 
-@pytest.mark.slow
 def test_a_start_up_phase_meets_a_budget_that_no_plain_timer_can(planned, tmp_path):
     mission, folder, result, _ = planned
     assert result["startup"]
