@@ -11,7 +11,7 @@ from protocols.gpstime import DAY, SECOND
 from protocols.messages import VERDICTS
 from sim.analysis.budget import look_up
 from sim.analysis.fitting import misfit
-from sim.analysis.run_data import SOURCES, RunData, tested
+from sim.analysis.run_data import RunData, tested
 from sim.analysis.scoring import known
 from sim.words import amount, count, printable, span
 
@@ -53,7 +53,7 @@ def _navigation(data: RunData) -> Iterator[str]:
 
 
 def _ranges(data: RunData) -> Iterator[str]:
-    used = data.innovations[data.used() & (data.innovations["source"] == SOURCES.index("ranges"))]
+    used = data.used_epochs()
     if len(used) < 20:
         return
     if (slips := used["slips"].mean()) > 0.5:

@@ -131,6 +131,11 @@ class RunData:
         ages_ns = np.clip(innovations["age_s"].astype(float) * 1e9, -1e18, 1e18).astype(np.int64)
         return np.asarray((innovations["time_ns"] + ages_ns + period_ns // 2) // period_ns * period_ns)
 
+    def used_epochs(self) -> Table:
+        """The innovations of the epochs of ranges that were used."""
+        used: Table = self.innovations[self.used() & (self.innovations["source"] == SOURCES.index("ranges"))]
+        return used
+
     def used(self) -> NDArray[np.bool_]:
         """Which measurements went into an estimate. Of those offered for a start, only the last few did."""
         verdicts, solved_ns = self.innovations["verdict"], self.solutions["time_ns"]

@@ -86,7 +86,7 @@ def _fixes(data: RunData) -> Summary | None:
 def _within_epochs(data: RunData) -> Summary:
     if (scenario := data.scenario).receiver.output == "fixes":
         return {}
-    used = data.innovations[data.used() & (data.innovations["source"] == SOURCES.index("ranges"))]
+    used = data.used_epochs()
     counts = {"ranges_left_out": used["left_out"].sum()}
     return counts | ({"slips_found": used["slips"].sum()} if scenario.filter.carrier_phase else {})
 

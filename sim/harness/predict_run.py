@@ -15,7 +15,7 @@ from navsvc.settings import FilterSettings, FlightConfig
 from protocols import codec, gpstime
 from protocols.errors import InputError
 from protocols.gpstime import DAY, HOUR, SECOND, ns
-from protocols.messages import Command, Innovation, Solution
+from protocols.messages import USED_VERDICTS, Command, Innovation, Solution
 from sim.analysis.prediction import TUNING, Predictor, anchors
 from sim.ground import recording
 from sim.harness.replay import recorded_scenario
@@ -69,7 +69,7 @@ def _flown(folder: Path, until_ns: float = math.inf) -> _Flown:
             elif entry.kind == "innovation":
                 if fields["verdict"] == "gated":
                     refused.append(Innovation.model_construct(**fields))
-                elif fields["verdict"] in ("accepted", "reset", "starting"):
+                elif fields["verdict"] in USED_VERDICTS:
                     refused.clear()
             elif b"announce_burn" in fields["frame"] and not by_mode:
                 command = codec.readable(fields["frame"])
