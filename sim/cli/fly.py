@@ -118,7 +118,6 @@ def _fly(
 def run(
     scenario: ScenarioName = "cubesat",
     speed: Speed = None,
-    paused: Paused = False,
     in_process: Annotated[
         bool, typer.Option("--in-process", help="One process, no sockets; the same bits as lockstep.")
     ] = False,
@@ -134,6 +133,7 @@ def run(
     allow_remote: AllowRemote = False,
     log_json: LogJson = False,
     verbose: Verbose = False,
+    paused: Paused = False,
 ) -> None:
     """Fly a scenario through the emulator, the flight service and the logger."""
     common.start("navsim", log_json, verbose)

@@ -43,7 +43,6 @@ def gps(
     bind: Bind = GPS_ADDRESS,
     ground: Annotated[str, typer.Option(metavar="ADDRESS", help="The logger.")] = GROUND_ADDRESS,
     speed: Speed = None,
-    paused: Paused = False,
     duration: DurationText = None,
     seed: Seed = None,
     sets: Sets = None,
@@ -52,6 +51,7 @@ def gps(
     log_json: LogJson = False,
     verbose: Verbose = False,
     state: State = None,
+    paused: Paused = False,
 ) -> None:
     """Run the GPS emulator alone. It waits for the other two, and tells them the scenario."""
     common.start("gps", log_json, verbose or not state)
@@ -142,14 +142,6 @@ def command(
             help="pause, resume, step, speed or inject; or, reset, upload-state or announce-burn.",
         ),
     ],
-    words: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="[WORDS]...",
-            help="As in `speed 10`, `inject outage 5min` or `inject loss probability=0.2`.",
-        ),
-    ] = None,
-    cycles: Annotated[int | None, typer.Option(metavar="N", help="How many to step; by default one.")] = None,
     time: Annotated[
         str | None,
         typer.Option(metavar="ISO", help='Of the state or the burn\'s start: UTC, or followed by "GPS".'),
@@ -162,6 +154,14 @@ def command(
     duration_s: float = 10.0,
     keys: Keys = None,
     as_json: AsJson = False,
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[WORDS]...",
+            help="As in `speed 10`, `inject outage 5min` or `inject loss probability=0.2`.",
+        ),
+    ] = None,
+    cycles: Annotated[int | None, typer.Option(metavar="N", help="How many to step; by default one.")] = None,
 ) -> None:
     """Control a run in progress, or command its flight service. States are Earth-fixed."""
     from pydantic import ValidationError

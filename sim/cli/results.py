@@ -49,6 +49,7 @@ def export(
             metavar="TYPE", help="For csv, another stream: truth, fix, health, innovation, event and so on."
         ),
     ] = None,
+    as_json: AsJson = False,
     ahead: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="Write a prediction from the run's end for this long, such as 3d."),
@@ -64,7 +65,6 @@ def export(
     ] = None,
     name: Annotated[str | None, typer.Option(metavar="TEXT", help="An OEM's OBJECT_NAME.")] = None,
     object_id: Annotated[str | None, typer.Option(metavar="TEXT", help="An OEM's OBJECT_ID.")] = None,
-    as_json: AsJson = False,
 ) -> None:
     """Write a run's solution, fixes or other messages for another tool, or a prediction of its orbit."""
     common.start()

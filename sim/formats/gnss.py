@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -227,7 +228,8 @@ def _epochs(
 
     def make(epochs: Times) -> Iterator[Ranges]:
         kept = np.concatenate([rows[starts[at] : starts[at] + counts[at]] for at in epochs])
-        measured = seen.l1_m, seen.l2_m, *seen.phases_m, *seen.strengths_dbhz, seen.lost_lock
+        measured: list[NDArray[Any]] = [seen.l1_m, seen.l2_m, *seen.phases_m, *seen.strengths_dbhz]
+        measured.append(seen.lost_lock)
         values = np.column_stack([_look_up(source, seen, kept, Counter()), *(one[kept] for one in measured)])
         ranges = map(_pseudorange, seen.prns[kept].tolist(), values.tolist())
         for at in epochs:

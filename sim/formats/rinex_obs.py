@@ -103,10 +103,10 @@ class Observations:
     l2_m: Floats
     """NaN where there is none."""
     skipped: Counter[str]
-    phases_m: tuple[Floats, Floats]
+    phases_m: tuple[Floats, ...] = ()
     """On L1 and on L2, with NaN where there is none."""
-    strengths_dbhz: tuple[NDArray[np.float32], NDArray[np.float32]]
-    lost_lock: NDArray[np.bool_]
+    strengths_dbhz: tuple[NDArray[np.float32], ...] = ()
+    lost_lock: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
 
 
 def calendar_ns(text: str, scale: gpstime.Scale = "GPS") -> int:

@@ -1,9 +1,11 @@
 """Programs written for release 0.1 keep working. Never regenerate tests/fixtures/release-0.1.
 
-names.txt has a line for each of its modules, with the public names that it defined. python.md is the page of
-its manual.
+names.txt has a line for each of its modules, with the public names that it defined. signatures.txt has the
+parameters of each that Python could call, with "=" after the optional ones. python.md is the page of its
+manual.
 """
 
+import inspect
 import re
 import subprocess
 import sys
@@ -33,6 +35,14 @@ def test_every_module_path_imports_with_all_its_names():
     ]
     assert len(NAMES) == 190
     assert missing == []
+
+
+def test_every_call_still_fits_by_position_and_by_name():
+    for module, name, *words in map(str.split, (RELEASE / "signatures.txt").read_text().splitlines()):
+        function = reduce(getattr, name.split("."), import_module(module))
+        now = inspect.signature(getattr(function, "py_func", function))
+        assert list(now.parameters)[: len(words)] == [word.rstrip("=") for word in words], (module, name)
+        now.bind(*(word for word in words if not word.endswith("=")))
 
 
 @pytest.mark.parametrize(
