@@ -118,7 +118,11 @@ def _compile(function: F, **options: Any) -> F:
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It must not allocate: kernels have no heap."""
-    return _compile(function, cache=True, pipeline_class=_pipeline() and _pipeline().KernelCompiler)
+    if not (pipeline := _pipeline()):
+        return _compile(function, cache=True)
+    compiled: Any = _compile(function, cache=True, pipeline_class=pipeline.KernelCompiler)
+    compiled._cache.__class__ = pipeline.KernelCache
+    return cast(F, compiled)
 
 
 def uncached_kernel(function: F) -> F:

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from protocols import startup
 from protocols.address import DEFAULT_BAUD, GPS_ADDRESS, GROUND_ADDRESS
 from protocols.errors import InputError, NavsimError
 
@@ -79,6 +80,7 @@ def _serve(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
+    startup.tune()
     try:
         _serve(_parser().parse_args())
     except NavsimError as error:

@@ -9,11 +9,13 @@ only on the versions that it lists, and only if it imports.
 from typing import Any
 
 from llvmlite.binding import create_pass_builder, create_pipeline_tuning_options
-from numba.core import codegen, compiler, registry
+from numba.core import caching, codegen, compiler, registry
+from numba.core.runtime import rtsys
 
 # An override of a method that numba has renamed would never be called, and nothing would say so.
 for _name in ("_optimize_final_module", "_finalize_final_module", "get_pointer_to_function"):
     getattr(codegen.JITCodeLibrary, _name)
+_load_overload = caching.FunctionCache._load_overload
 
 
 class _NoEngine:
@@ -69,3 +71,12 @@ class InnerDispatcher(registry.CPUDispatcher):  # type: ignore[misc]
 
     def __call__(self, *args: Any) -> Any:
         return self.standalone()(*args)
+
+
+class KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    """Loads machine code without first importing all that numba can compile, which takes half a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return _load_overload(self, signature, context)

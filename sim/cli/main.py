@@ -1,12 +1,12 @@
 """The navsim command."""
 
-import os
 import sys
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
+from protocols import startup
 from protocols.errors import InputError, NavsimError
 from protocols.release import VERSION
 from sim.cli import fly, processes, report, results, scenarios, studies, validation
@@ -64,7 +64,7 @@ for module in (fly, studies, report, results, validation, scenarios, processes):
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle threads spin
+    startup.tune()
     try:
         try:
             fly.void_junit(sys.argv)

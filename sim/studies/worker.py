@@ -7,7 +7,7 @@ import queue
 import sys
 import threading
 
-from protocols import log
+from protocols import log, startup
 from protocols.lifetime import take_stdin
 from sim.studies.calls import attempt
 
@@ -23,6 +23,7 @@ def _listen(pipe: int, calls: "queue.SimpleQueue[bytes]") -> None:
 
 
 def main() -> None:
+    startup.tune()
     results = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
