@@ -126,11 +126,12 @@ def _clean_until(flown: _Flown, burns: list[Command]) -> int | None:
 
 def _warn_of_refusals(refused: list[Innovation]) -> None:
     if refused:
-        miss_m = math.hypot(*refused[-1].residuals[:3])
+        newest = refused[-1]
+        miss = f", the newest {amount(math.hypot(*newest.residuals[:3]), 'm')} off" * (newest.source == "fix")
         structlog.get_logger().warning(
             f"the filter refused the last {count(len(refused), 'measurement')}, from "
-            f"{_utc(refused[0].time_ns)}, the newest {amount(miss_m, 'm')} off. If that is no outlier but a "
-            "burn, the prediction is wrong: give the burn with --set burns, or use a longer log"
+            f"{_utc(refused[0].time_ns)}{miss}. If that is no outlier but a burn, the prediction is wrong: "
+            "give the burn with --set burns, or use a longer log"
         )
 
 

@@ -94,6 +94,12 @@ def test_refused_last_fixes_and_a_burn_in_the_past_bring_warnings(folder, tmp_pa
     assert "refused" not in past.stderr
 
 
+def test_refused_ranges_are_not_reported_as_a_position(tmp_path):
+    burns = [{"at": 3560, "delta_v_mps": [0, 20, 0], "duration": 20}]
+    run(tmp_path, 1, burns=burns, **{"receiver.output": "pseudoranges"})
+    assert "UTC. If that is no outlier" in navsim("export", tmp_path, "--ahead", "1h").stderr
+
+
 def test_a_thinned_run_of_a_simple_filter_predicts_with_the_full_model(tmp_path):
     run(tmp_path, **{"filter.preset": "j2", "recording.keep_every": 10})
     error_m, sigma_m = last_error_m(tmp_path, truth_of())
