@@ -3,7 +3,8 @@
     python -m benchmarks.ranges DATA
 
 Runs are scored from 1 h after their first measurement. A duty-cycled one turns on its first window,
-so that is also flown with the schedule shifted by each seventh of its period.
+so that is also flown with the schedule shifted by each seventh of its period. Emulated runs are pooled over
+seeds, and the range of their RMS errors is printed too.
 """
 
 import sys
@@ -23,6 +24,7 @@ PHASE: Keys = {"filter.carrier_phase": True}
 L1: Keys = {"filter.ionosphere_free": False}
 DUTY: Keys = {"schedule.on": "9.8min", "schedule.off": "88.2min"}
 SHIFTS_S = range(0, 5880, 840)
+SEEDS = range(1, 11)
 
 
 class Score(NamedTuple):
@@ -62,15 +64,18 @@ def pooled(scores: list[Score]) -> Score:
 
 
 def main() -> None:
-    kinds = {"code": {}, "phase": PHASE, "L1 code": L1, "L1 phase": L1 | PHASE}
+    rows: dict[str, list[Keys]] = {"code": [{}], "phase": [PHASE], "L1 code": [L1], "L1 phase": [L1 | PHASE]}
+    for kind in ("code", "phase"):
+        shifted = [rows[kind][0] | DUTY | {"schedule.offset": shift_s} for shift_s in SHIFTS_S]
+        rows |= {f"{kind}, 10 %": shifted[:1], f"{kind}, 10 %, 7 shifts": shifted}
     for name, source in sources(Path(sys.argv[1])).items():
-        rows = {kind: flown(source | keys) for kind, keys in kinds.items()}
-        for kind in ("code", "phase"):
-            each = [flown(source | kinds[kind] | DUTY | {"schedule.offset": shift_s}) for shift_s in SHIFTS_S]
-            rows |= {f"{kind}, 10 %": each[0], f"{kind}, 10 %, 7 shifts": pooled(each)}
-        for kind, (rms_m, max_m, nees, within) in rows.items():
+        seeds = SEEDS[:1] if "log" in source else SEEDS
+        for kind, runs in rows.items():
+            each = [pooled([flown(source | keys | {"seed": seed}) for keys in runs]) for seed in seeds]
+            rms_m, max_m, nees, within = pooled(each)
+            spread = f"; seeds from {min(each).rms_m:.2f} to {max(each).rms_m:.2f} m" * (len(each) > 1)
             errors = f"RMS {rms_m:5.2f} m, max {max_m:5.1f} m"
-            print(f"{name:9}{kind:22} {errors}, NEES {nees:.2f}, {within:.1%} within 3 sigma")
+            print(f"{name:9}{kind:22} {errors}, NEES {nees:.2f}, {within:.1%} within 3 sigma{spread}")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,54 @@
+"""The manual's two tables on simulated raw measurements: unannounced burns, and what phase saves in a plan.
+
+python -m benchmarks.raw
+"""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.rows import navsim
+from protocols.gpstime import SECOND
+from sim.harness.run import simulate_scenario
+from sim.scenario.file import load_scenario
+
+RAW = {"receiver.output": "pseudoranges"}
+PHASE = RAW | {"filter.carrier_phase": True}
+GOOD = {"receiver.dual_frequency": True, "receiver.range_sigma_m": 0.3}
+BURN_S, WATCHED_S, SEEDS = 3600, 1200, range(1, 6)
+MISSION = {
+    "orbit": "{altitude_km=550, sun_synchronous=true}",
+    "spacecraft.area_to_mass_m2pkg": 0.009,
+    "receiver": '{preset="mosaic-x5", rate_hz=0.2, dual_frequency=true, range_sigma_m=0.3}',
+    "filter.rate_hz": 0.1,
+    "service.max_updates": 64,
+    "budget": '{settling="6h", position_error_max_m=10}',
+}
+"""That of docs/guides/power.md, with the changes that its last case makes."""
+
+
+def hidden_burn(keys: dict[str, Any], delta_v_mps: float, seed: int) -> tuple[float, float]:
+    """The seconds until the filter notices it, and the largest error after it."""
+    always_on = {"schedule.off": 0, "receiver.dropout_fraction": 0, "duration": BURN_S + WATCHED_S}
+    burn = {"burns": [{"at": BURN_S, "delta_v_mps": [0, delta_v_mps, 0]}], "seed": seed}
+    data = simulate_scenario(load_scenario("cubesat", keys | always_on | burn))
+    burn_ns, solutions = data.start_ns + BURN_S * SECOND, data.solutions
+    noticed_ns = [one.time_ns - burn_ns for one in data.events if one.name in ("widened", "reset")]
+    errors_m = np.linalg.norm(solutions["error"][solutions["time_ns"] > burn_ns, :3], axis=1)
+    return min((one / SECOND for one in noticed_ns if one > 0), default=np.inf), errors_m.max()
+
+
+def main() -> None:
+    for delta_v_mps in (1, 0.1, 0.03):
+        for name, keys in {"code": RAW, "phase": PHASE, "two frequencies, phase": PHASE | GOOD}.items():
+            waits_s, errors_m = np.array([hidden_burn(keys, delta_v_mps, seed) for seed in SEEDS]).T
+            waits = f"noticed after {waits_s.min():.0f} to {waits_s.max():.0f} s"
+            print(f"{delta_v_mps} m/s, {name}: {waits}, error up to {errors_m.max():.0f} m", flush=True)
+    for name, keys in {"fixes": {}, "code": RAW, "phase": PHASE}.items():
+        sets = (f"--set={key}={value}".replace("True", "true") for key, value in (MISSION | keys).items())
+        plan = navsim("plan", "cubesat", "--runs", 4, *sets)[1]
+        print(name, plan["energy_wh"], plan["storm"]["timer"], plan["closed_loop"], flush=True)
+
+
+if __name__ == "__main__":
+    main()
