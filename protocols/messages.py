@@ -192,7 +192,7 @@ class Innovation(Message):
     test_ratio: Annotated[float, Field(ge=0)] = 0.0
     """NIS over its gate, or the largest such among observations. Above 1 is refused."""
     refused: Count = 0
-    """Bit i is set if observation i of a `ranges` or `tracking` message was left out."""
+    """Bit i is set if range or sighting i was left out, and bit 24 + i if its phase had slipped."""
 
 
 class TargetCost(Part):

@@ -20,8 +20,8 @@ JUMP_SHARE = 0.5
 """Of that error, the step at a new ephemeris."""
 LEAST_EPHEMERIS_M = 0.3
 """With phase, which must be free to wander."""
-UNMAPPED_SHARE, UNESTIMATED_SHARE = 0.5, 5.0
-"""What the ionosphere leaves on one frequency, over its zenith delay, with and without its state."""
+UNMAPPED_SHARE = 0.5
+"""What the ionosphere's state leaves in a range on one frequency, over the zenith delay."""
 L1_BIAS_SIGMA_M = 20.0
 """A receiver delays the two frequencies differently, which parts its ranges on L1 alone from the others."""
 MOST_EPHEMERIS_SHARE = 0.9
@@ -45,8 +45,7 @@ class RangeErrors:
         self._weighted = weighted = settings.range_sigma_m is None
         dual = sheet.dual_frequency and settings.ionosphere_free
         self.estimates_ionosphere = weighted and sheet.ionosphere_m > 0
-        left = UNMAPPED_SHARE if self.estimates_ionosphere else UNESTIMATED_SHARE
-        self._ionosphere_m = weighted * left * sheet.ionosphere_m
+        self._ionosphere_m = weighted * UNMAPPED_SHARE * sheet.ionosphere_m
         ephemeris_m = sheet.ephemeris_error_m
         if settings.range_sigma_m:
             is_white = settings.correlated_fraction == 0

@@ -154,9 +154,11 @@ def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
 
 @inner
 def _median(model: Record, estimate: Record, earth: Earth, epoch: Record) -> float:
-    """Of the codes' residuals."""
+    """Of the codes' residuals, which it leaves in `ranging.residuals`."""
+    residuals = model.ranging.residuals
     for i in range(epoch.count):
-        _insert(model.ranging.sorted, i, _residual(model, estimate, earth, epoch.observations[i], False)[0])
+        residuals[i] = _residual(model, estimate, earth, epoch.observations[i], False)[0]
+        _insert(model.ranging.sorted, i, residuals[i])
     return float(model.ranging.sorted[epoch.count // 2])
 
 
@@ -255,12 +257,10 @@ def _most_typical(residuals: Floats, count: int, waiting: int, median: float) ->
 @inner
 def _fuse_codes(model: Record, estimate: Record, earth: Earth, epoch: Record, report: Record) -> int:
     """Returns how many the gate refused."""
-    ranging, residuals, gated = model.ranging, report.residuals, 0
+    median, residuals, gated = _median(model, estimate, earth, epoch), report.residuals, 0
     waiting = ~report.refused & CODE_BITS
     for i in range(epoch.count):
-        residuals[i] = _residual(model, estimate, earth, epoch.observations[i], False)[0]
-        _insert(ranging.sorted, i, residuals[i])
-    median = ranging.sorted[epoch.count // 2]
+        residuals[i] = model.ranging.residuals[i]
     for _ in range(epoch.count):
         i = _most_typical(residuals, epoch.count, waiting, median)
         if i < 0:
@@ -274,7 +274,7 @@ def _fuse_codes(model: Record, estimate: Record, earth: Earth, epoch: Record, re
 @inner
 def _fuse_phases(model: Record, estimate: Record, earth: Earth, epoch: Record, report: Record) -> int:
     """As many as the cap on updates leaves room for. Returns a bit for each that went on unbroken."""
-    ranging, residuals, waiting, locked, unbroken = model.ranging, model.ranging.phase_residuals, 0, 0, 0
+    ranging, residuals, waiting, locked, unbroken = model.ranging, model.ranging.residuals, 0, 0, 0
     for i in range(epoch.count):
         row, residuals[i] = epoch.observations[i], 1e30
         k = channel_of(model, estimate, row)

@@ -163,7 +163,7 @@ NAVIGATOR = lined_up(
 
 RANGING = record(
     ("bias_gates", "f8", MAX_CHANNELS + 1),
-    ("phase_residuals", "f8", MAX_OBSERVATIONS),
+    ("residuals", "f8", MAX_OBSERVATIONS),
     ("sorted", "f8", MAX_OBSERVATIONS),
     ints="channels channel_at ambiguity_at ionosphere_at band_at most_updates restarted",
     floats="period_s lock_gap_s noise_growth correlated_growth ionosphere_m wander jump_m graphic_wander "

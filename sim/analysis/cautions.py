@@ -13,6 +13,7 @@ from sim.analysis.budget import look_up
 from sim.analysis.fitting import misfit
 from sim.analysis.run_data import RunData, tested
 from sim.analysis.scoring import known
+from sim.scenario import Scenario
 from sim.words import amount, count, printable, span
 
 NOTABLE_WAIT_S = 900.0
@@ -20,6 +21,16 @@ DISAGREEING_M = 20.0
 """A receiver's own bias, as from the ionosphere, can reach this."""
 _PASSED_ON = ("checkpoint", "allowance", "overdrawn", "power_save")
 """Events that nobody should have to find in the recording."""
+_IDLE_WITH = {
+    "fixes": {
+        "receiver": ("ephemeris_error_m", "ionosphere_variation", "range_noise_time", "slips_per_hour"),
+        "filter": ("range_sigma_m",),
+    },
+    "pseudoranges": {
+        "receiver": ("position_sigma_m", "velocity_sigma_mps"),
+        "filter": ("position_sigma_m", "velocity_sigma_mps", "time_tag_sigma"),
+    },
+}
 
 
 def _navigation(data: RunData) -> Iterator[str]:
@@ -68,6 +79,22 @@ def _ranges(data: RunData) -> Iterator[str]:
         )
 
 
+def _idle_keys(scenario: Scenario) -> Iterator[str]:
+    """Errors that were set, but that this kind of measurement does not have."""
+    receiver, idle = scenario.receiver, []
+    for table, keys in _IDLE_WITH[receiver.output].items():
+        given = getattr(scenario, table)
+        usual = type(given)(preset=given.preset)
+        idle += [f"{table}.{key}" for key in keys if getattr(given, key) != getattr(usual, key)]
+    if idle:
+        remedy = (
+            'set receiver.position_sigma_m, or receiver.output = "pseudoranges"'
+            if receiver.output == "fixes"
+            else "set receiver.range_sigma_m"
+        )
+        yield f"{', '.join(idle)} had no effect, as the receiver gives {receiver.output}: {remedy}"
+
+
 def _truth(data: RunData) -> Iterator[str]:
     """A log's fixes that agree with each other, and not with its truth, point to a mislabelled file."""
     solutions = data.solutions[:: max(len(data.solutions) // 10_000, 1)]
@@ -114,6 +141,7 @@ def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
     notes = [
         *_navigation(data),
         *_ranges(data),
+        *_idle_keys(data.scenario),
         *_truth(data),
         *_energy(data, look_up(figures, "power.energy_wh")),
     ]

@@ -117,6 +117,8 @@ def _config(scenario: Scenario, **filter_settings: object) -> FlightConfig:
         white_m, correlated_m, sheet["correlation_time"] = RangeErrors(config).typical()
         sheet["position_sigma_m"] = GEOMETRY_FACTOR * math.hypot(white_m, correlated_m)
         sheet["correlated_fraction"] = correlated_m**2 / (white_m**2 + correlated_m**2)
+        unused = dict.fromkeys(("position_sigma_m", "correlated_fraction", "correlation_time"))
+        filter_settings = unused | {"time_tag_sigma": 0.0} | filter_settings
     elif receiver.uses_geometry:
         sheet["position_sigma_m"] = (
             GEOMETRY_FACTOR * receiver.range_sigma_m * (3 if receiver.dual_frequency else 1)

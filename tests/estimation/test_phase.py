@@ -1,5 +1,7 @@
 """Weighted ranges and carrier phase: on real measurements, and with the other features on simulated ones."""
 
+import gzip
+import re
 from functools import cache
 from pathlib import Path
 
@@ -16,10 +18,10 @@ from sim.analysis.summary import summarise
 from sim.formats.gnss import read_ranges
 from sim.harness.in_process import simulate
 from sim.harness.log_run import plan_log, plan_playback
+from sim.harness.run import simulate_scenario
 from sim.receiver.receiver import Receiver
 from sim.scenario.file import build, changed
 
-L1_M, L2_M = 0.190293673, 0.244210213
 KINDS = {"code": {}, "phase": PHASE, "L1 phase": L1 | PHASE, "duty": DUTY, "duty phase": DUTY | PHASE}
 GRACE = {"receiver": {"preset": "grace"}, "schedule__off": 0, "duration": "2h", "filter__rate_hz": 0.1}
 GRACE |= {"filter__carrier_phase": True}
@@ -85,18 +87,26 @@ def spoilt(epochs, spoil):
     ]
 
 
+def slipped(rinex, cycles):
+    """Each satellite slips once an hour, on L1 or on L2, and the clock jumps by 1 us. No flag tells of it."""
+    header, mark, body = rinex.partition("END OF HEADER\n")
+    lines, out = iter(body.splitlines()), []
+    for k, epoch in enumerate(lines):
+        out.append(epoch)
+        for prn in map(int, re.findall(r"G(..)", epoch)):
+            added = np.array([1575.42, 1227.6, 299.792, 299.792, 299.792]) * (k > 2000)  # L1 L2 P1 P2 C1
+            added[prn % 2] += cycles * ((k + 11 * prn) // 360)
+            fields = re.findall(".{16}", next(lines).ljust(80))
+            pairs = zip(fields, added, strict=True)
+            out.append("".join(f"{float(a[:14]) + b:14.3f}{a[14:]}" if a.strip() else a for a, b in pairs))
+    return header + mark + "\n".join(out) + "\n"
+
+
 @pytest.mark.parametrize("cycles", [1, 5, 1000])
-def test_unflagged_slips_and_a_clock_jump_cost_under_a_tenth(flight_data, cycles):
-    """Each satellite slips once an hour, on L1 or on L2. The jump is in the code and the phase alike."""
-    plan, epochs = grace_a(flight_data)
-
-    def spoil(k, one):
-        slips = cycles * ((k + 11 * one.prn) // 360)
-        moved = dict.fromkeys(("range_m", "range_l2_m", "phase_m", "phase_l2_m"), 300.0 * (k > 2000))
-        moved["phase_m" if one.prn % 2 else "phase_l2_m"] += slips * (L1_M if one.prn % 2 else L2_M)
-        return moved
-
-    data = simulate(plan_playback(plan.scenario, spoilt(epochs, spoil), plan.truth))
+def test_unflagged_slips_and_a_clock_jump_cost_under_a_tenth(flight_data, tmp_path, cycles):
+    log, edited = sources(flight_data)["GRACE-A"]["log"], tmp_path / "slipped.07o"
+    edited.write_text(slipped(gzip.decompress(log["file"].read_bytes()).decode(), cycles))
+    data = simulate_scenario(build({}, {"log": log | {"file": edited}} | ANTENNA | PHASE, "the test", Path()))
     assert score(data).rms_m < 1.1 * scored(flight_data, "GRACE-A", "phase").rms_m
     assert summarise(data)["fixes"]["slips_found"] > 90
 
@@ -180,7 +190,15 @@ def test_one_sigma_for_all_ranges_still_allows_for_the_ephemeris(phase):
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"receiver__slips_per_hour": 200}, "phases slipped"), ({"service__max_updates": 8}, "were left out")],
+    [
+        ({"receiver__slips_per_hour": 200}, "phases slipped"),
+        ({"service__max_updates": 8}, "were left out"),
+        ({"filter__position_sigma_m": 2, "duration": 60}, "filter.position_sigma_m had no effect"),
+        (
+            {"receiver": {"ephemeris_error_m": 5}, "filter__carrier_phase": False, "duration": 60},
+            "receiver.ephemeris_error_m had no effect",
+        ),
+    ],
 )
 def test_poor_use_of_the_measurements_brings_a_warning(settings, message):
     assert message in " ".join(summarise(grace(**settings))["warnings"])
