@@ -25,6 +25,14 @@ L1: Keys = {"filter.ionosphere_free": False}
 DUTY: Keys = {"schedule.on": "9.8min", "schedule.off": "88.2min"}
 SHIFTS_S = range(0, 5880, 840)
 SEEDS = range(1, 11)
+PIECES: list[Keys] = [
+    {
+        "orbit.start": f"2007-03-21T{minute // 60:02d}:{minute % 60:02d}:00 GPS",
+        "duration": "6h",
+        "seed": 1 + minute,
+    }
+    for minute in range(0, 361, 30)
+]
 
 
 class Score(NamedTuple):
@@ -63,6 +71,13 @@ def pooled(scores: list[Score]) -> Score:
     return Score(float(np.sqrt(np.mean(rms_m**2))), max_m.max(), nees.mean(), within.mean())
 
 
+def _show(name: str, kind: str, each: list[Score]) -> None:
+    rms_m, max_m, nees, within = pooled(each)
+    spread = f"; each from {min(each).rms_m:.2f} to {max(each).rms_m:.2f} m" * (len(each) > 1)
+    errors = f"RMS {rms_m:5.2f} m, max {max_m:5.1f} m"
+    print(f"{name:9}{kind:24} {errors}, NEES {nees:.2f}, {within:.1%} within 3 sigma{spread}", flush=True)
+
+
 def main() -> None:
     rows: dict[str, list[Keys]] = {"code": [{}], "phase": [PHASE], "L1 code": [L1], "L1 phase": [L1 | PHASE]}
     for kind in ("code", "phase"):
@@ -71,11 +86,9 @@ def main() -> None:
     for name, source in sources(Path(sys.argv[1])).items():
         seeds = SEEDS[:1] if "log" in source else SEEDS
         for kind, runs in rows.items():
-            each = [pooled([flown(source | keys | {"seed": seed}) for keys in runs]) for seed in seeds]
-            rms_m, max_m, nees, within = pooled(each)
-            spread = f"; seeds from {min(each).rms_m:.2f} to {max(each).rms_m:.2f} m" * (len(each) > 1)
-            errors = f"RMS {rms_m:5.2f} m, max {max_m:5.1f} m"
-            print(f"{name:9}{kind:22} {errors}, NEES {nees:.2f}, {within:.1%} within 3 sigma{spread}")
+            _show(name, kind, [pooled([flown(source | keys | {"seed": n}) for keys in runs]) for n in seeds])
+        for kind in ("code", "phase", "code, 10 %", "phase, 10 %") if name != "GRACE-B" else ():
+            _show(name, f"{kind}, 6 h pieces", [flown(source | rows[kind][0] | piece) for piece in PIECES])
 
 
 if __name__ == "__main__":

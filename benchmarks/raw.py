@@ -47,7 +47,10 @@ def main() -> None:
     for name, keys in {"fixes": {}, "code": RAW, "phase": PHASE}.items():
         sets = (f"--set={key}={value}".replace("True", "true") for key, value in (MISSION | keys).items())
         plan = navsim("plan", "cubesat", "--runs", 4, *sets)[1]
-        print(name, plan["energy_wh"], plan["storm"]["timer"], plan["closed_loop"], flush=True)
+        each = plan, plan["storm"]["timer"], plan["closed_loop"]
+        print(
+            f"{name}: timer, storm-proof timer, closed loop", *(f"{one['energy_wh']:.2f} Wh" for one in each)
+        )
 
 
 if __name__ == "__main__":
