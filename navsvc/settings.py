@@ -232,7 +232,6 @@ class DataSheet(Settings):
     ephemeris_error_m: Amount = 0.0
     ionosphere_m: Amount = 0.0
     dual_frequency: bool = False
-    channels: Annotated[int, Field(ge=1, le=255)] = 12
     clock_noise_m2ps: Amount = 1.0
     clock_drift_noise_m2ps3: Amount = 0.1
     acquisition: list[tuple[Duration, Duration]] = []

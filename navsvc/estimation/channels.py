@@ -39,6 +39,8 @@ from protocols.constants import EARTH_SPIN_RADPS
 
 SUSPECT_SIGMAS = 3.5
 PATCHINESS = 0.3
+PHASE_CLOCK_NOISE_M2PS = 1.0
+"""In some receivers the clock of the phases drifts from that of the codes, which moves every ambiguity."""
 LEAST_KNOWN = 0.01
 SUSPECT_SIGMA_M = 30.0
 SUSPECT_FOR_S = 300.0
@@ -139,8 +141,10 @@ def _add_common(model: Record, estimate: Record, k: int, variance: float) -> Non
 
 @inner
 def _thickening_m(model: Record, estimate: Record) -> float:
-    """Of the ionosphere, as far as it is believed: without a limit, it would explain away a hidden burn."""
-    return float(min(estimate.x[model.ranging.ionosphere_at], model.ranging.ionosphere_m))
+    """Of the ionosphere. Only phase tells it from a hidden burn, so with code alone it has a limit."""
+    ranging = model.ranging
+    thickening_m: float = estimate.x[ranging.ionosphere_at]
+    return thickening_m if ranging.ambiguity_at else float(min(thickening_m, ranging.ionosphere_m))
 
 
 @inner_with("ranging")
@@ -161,6 +165,9 @@ def add_ranging_noise(model: Record, estimate: Record, dt: float, omitted: float
             _add_common(model, estimate, k, span * estimate.channels[WANDER, k])
             if ranging.ambiguity_at and estimate.channels[OF_BANDS, k] == 1:
                 p[ranging.ambiguity_at + k, ranging.ambiguity_at + k] += span * ranging.graphic_wander
+    for k in range(ranging.channels if ranging.ambiguity_at else 0):
+        for j in range(ranging.channels):
+            p[ranging.ambiguity_at + k, ranging.ambiguity_at + j] += span * PHASE_CLOCK_NOISE_M2PS
     v = plus(
         load(estimate.x, V),
         0.0 if model.forces.inertial else 1.0,

@@ -29,6 +29,8 @@ from navsvc.jit import Record, inner
 from protocols.gpstime import SECOND
 
 MARK_PERIOD_NS = 2 * SECOND
+BACKLOG_CYCLES = 16
+"""An epoch takes many updates. Much further behind, the steps of a cycle would not reach the present."""
 # Slower than this over the ground, below this radius, is a balloon or an aircraft.
 LOWEST_SPEED_MPS = 1e3
 LOW_ORBIT_RADIUS_M = 1.2e7
@@ -132,7 +134,9 @@ def admit(nav: Record, new: Record, now_ns: int) -> int:
             break
         if _same_source(slot.measurement, new) and (slot.pending or slot.fused):
             return DUPLICATE
-    if nav.count - nav.cursor >= 2 * nav.max_updates or nav.count == len(nav.order):
+    waiting, cost = nav.count - nav.cursor, new.count * nav.model.updates_each
+    is_behind = waiting >= 2 * nav.max_updates or waiting * cost >= BACKLOG_CYCLES * nav.max_updates
+    if is_behind or nav.count == len(nav.order):
         return OVERLOAD
     if new.kind == FIX and new.fix_size == ORBIT and new.velocity_latency_s > 0:
         remove_velocity_latency(nav.model, new)

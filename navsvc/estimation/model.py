@@ -125,7 +125,7 @@ class Model:
             ranging["ionosphere_at"] = self._add("ionosphere", sheet.ionosphere_m, IONOSPHERE_TIME_S)
         if sheet.dual_frequency and settings.ionosphere_free:
             ranging["band_at"] = self._add("l1_bias", L1_BIAS_SIGMA_M)
-        channels = range(min(sheet.channels, MAX_CHANNELS) if errors.has_channels else 0)
+        channels = range(MAX_CHANNELS if errors.has_channels else 0)
         ranging["channel_at"], ranging["channels"] = len(self.states), len(channels)
         for channel in channels:
             self._add(f"range_error_{channel}", 1.0, errors.time_s)

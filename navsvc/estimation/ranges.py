@@ -130,18 +130,28 @@ def _insert(rising: Floats, count: int, value: float) -> None:
 
 
 @inner
+def _missing(model: Record, estimate: Record, epoch: Record, times: int) -> int:
+    """How many of the epoch's satellites have had their phase miss on one side so many times running."""
+    count = 0
+    for i in range(epoch.count):
+        k = channel_of(model, estimate, epoch.observations[i])
+        count += k >= 0 and abs(estimate.channels[SLIPS, k]) >= times
+    return count
+
+
+@inner
 def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
     """A chi-square test of the range bias states, and a count of the phases that keep missing on one side.
 
     Either shows an error of the orbit: then restart the channels, and inflate its covariance.
     """
-    ranging, count, chi_square, slipping = model.ranging, 0, 0.0, 0
+    ranging, count, chi_square = model.ranging, 0, 0.0
+    slipping = _missing(model, estimate, epoch, MISSES_TO_DOUBT)
     for i in range(epoch.count):
         k = channel_of(model, estimate, epoch.observations[i])
         if k >= 0 and count < ranging.channels:
             square = RANGE_BIAS_CAP if is_suspect(estimate, k) else estimate.x[ranging.channel_at + k] ** 2
             count, chi_square = count + 1, chi_square + min(square, RANGE_BIAS_CAP)
-            slipping += abs(estimate.channels[SLIPS, k]) >= MISSES_TO_DOUBT
     if (chi_square <= ranging.bias_gates[max(count, 4)] and slipping < MOST_SLIPPING) or not ranging.screens:
         return
     variance = 9 * max(chi_square / max(count, 1), 1.0) * epoch.observations[0, CORRELATED] ** 2
@@ -209,8 +219,8 @@ def open_epoch(model: Record, estimate: Record, epoch: Record) -> None:
     _check_range_biases(model, estimate, epoch)
     afresh, at = are_released(model, estimate), model.ranging.ionosphere_at
     if afresh and at:  # it and the clock absorb an error of the height
+        restart(model, estimate.p, at, model.prior_sigma[at] ** 2 + estimate.x[at] ** 2)
         estimate.x[at] = 0.0
-        restart(model, estimate.p, at, model.prior_sigma[at] ** 2)
     assign_channels(model, estimate, epoch, fixed_state(model, earth, estimate.x)[0])
     if model.clock_at:
         _follow_clock(model, estimate, earth, epoch, afresh)
@@ -340,7 +350,11 @@ def fuse_ranges(model: Record, estimate: Record, epoch: Record, report: Record, 
     if ranging.screens:
         screen(model, estimate)
     condition(model, estimate.p)
-    for i in range(epoch.count if ranging.learns_noise or ranging.learns_wander else 0):
+    # Several phases that miss at once show a wrong orbit or a false epoch, and not the receiver's noise.
+    learns = (ranging.learns_noise or ranging.learns_wander) and _missing(
+        model, estimate, epoch, 1
+    ) < MOST_SLIPPING
+    for i in range(epoch.count if learns else 0):
         _learn(model, estimate, earth, epoch.observations[i], False, not report.refused >> i & 1)
         if unbroken >> i & 1:
             _learn(model, estimate, earth, epoch.observations[i], True, True)

@@ -17,6 +17,7 @@ from sim.scenario import Scenario
 from sim.words import amount, count, printable, span
 
 NOTABLE_WAIT_S = 900.0
+LEAST_WITHIN_3SIGMA = 0.9
 DISAGREEING_M = 20.0
 """A receiver's own bias, as from the ionosphere, can reach this."""
 _PASSED_ON = ("checkpoint", "allowance", "overdrawn", "power_save")
@@ -113,8 +114,15 @@ def _truth(data: RunData) -> Iterator[str]:
     cause = (
         "one inertial frame labelled as another (TEME as GCRF is tens of kilometres), or another satellite"
     )
-    if abs(along_m) > 0.9 * usual_m:
-        late_s = along_m / np.median(lengths(solutions["state"][:, 3:]))
+    late_s = along_m / np.median(lengths(solutions["state"][:, 3:]))
+    is_raw = data.scenario.receiver.output == "pseudoranges"
+    if abs(along_m) > 0.9 * usual_m and is_raw and abs(late_s) < 0.5:
+        flipped = str(not data.scenario.filter.receiver_time_tags).lower()
+        cause = (
+            f"time tags and ranges that follow different clocks, as it is {abs(late_s) * 1e3:.0f} ms along "
+            f"the track (try filter.receiver_time_tags = {flipped})"
+        )
+    elif abs(along_m) > 0.9 * usual_m:
         cause = (
             f"a wrong time scale, as it is {abs(late_s):.3g} s along the track (GPS - UTC is 18 s, "
             f"TAI - UTC 37 s); or {cause}"
@@ -125,6 +133,17 @@ def _truth(data: RunData) -> Iterator[str]:
         f"the truth and the fixes disagree by {amount(usual_m, 'm')}, while the fixes agree with each "
         f"other, so the errors are not the filter's. The cause may be {cause}"
     )
+
+
+def _honesty(data: RunData, figures: dict[str, Any]) -> Iterator[str]:
+    within = look_up(figures.get("settled", figures), "consistency.within_3sigma")
+    if within is not None and within < LEAST_WITHIN_3SIGMA:
+        is_raw_log = data.scenario.log and data.scenario.receiver.output == "pseudoranges"
+        hint = ", spacecraft.antenna_offset_m and filter.receiver_time_tags" if is_raw_log else ""
+        yield (
+            f"only {within:.0%} of the errors are within 3 sigma, so do not trust the filter's covariance: "
+            f"check the noise and the burns that it is told{hint}"
+        )
 
 
 def _energy(data: RunData, energy_wh: float | None) -> Iterator[str]:
@@ -142,7 +161,7 @@ def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
         *_navigation(data),
         *_ranges(data),
         *_idle_keys(data.scenario),
-        *_truth(data),
+        *(list(_truth(data)) or _honesty(data, figures)),
         *_energy(data, look_up(figures, "power.energy_wh")),
     ]
     if lost := data.keep_every == 1 and data.lost("/nav/innovation"):

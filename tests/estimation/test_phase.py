@@ -121,6 +121,34 @@ def test_a_millisecond_that_is_in_the_ranges_but_not_their_tags_costs_under_a_te
     assert result.rms_m < 1.1 * scored(flight_data, "GRACE-A", "phase").rms_m
 
 
+@pytest.mark.parametrize(
+    ("milliseconds", "message"), [(1, "within 3 sigma, so do not trust"), (4, "4 ms along the track")]
+)
+def test_milliseconds_that_were_in_the_ranges_from_the_start_name_the_remedy(
+    flight_data, milliseconds, message
+):
+    plan, epochs = grace_a(flight_data)
+    names = "range_m", "range_l2_m", "phase_m", "phase_l2_m"
+    late = spoilt(epochs[:700], lambda *_: dict.fromkeys(names, 299_792.458 * milliseconds))
+    warned, cured = (
+        summarise(
+            simulate(plan_playback(plan.scenario.replace(duration=7000, filter=keys), late, plan.truth))
+        )
+        for keys in ({}, {"receiver_time_tags": False})
+    )
+    assert message in warned["warnings"][0]
+    assert "filter.receiver_time_tags" in warned["warnings"][0]
+    assert cured["position_error_m"]["mean"] < 1
+
+
+def test_phases_on_a_clock_that_drifts_from_the_codes_cost_under_a_tenth(flight_data):
+    plan, epochs = grace_a(flight_data)
+    drifting = spoilt(epochs, lambda k, _: dict.fromkeys(("phase_m", "phase_l2_m"), 5.0 * k))
+    result = score(simulate(plan_playback(plan.scenario, drifting, plan.truth)))
+    assert result.rms_m < 1.1 * scored(flight_data, "GRACE-A", "phase").rms_m
+    assert_honest(result)
+
+
 @pytest.mark.parametrize("phase", [False, True])
 def test_a_log_with_l2_on_half_of_the_satellites(flight_data, phase):
     plan, epochs = grace_a(flight_data)
@@ -161,8 +189,9 @@ def rms_m(data, after_s=1800):
         {"faults": [{"kind": "reorder", "probability": 0.2, "delay": 15}], "filter__max_age": 40},
         {"faults": [{"kind": "loss", "probability": 0.1}]},
         {"filter__frame": "inertial"},
+        {"receiver__antenna": "tumbling", "receiver__antenna_axis": [1, 0, 0], "receiver__tumble_period": 60},
     ],
-    ids=["clock jumps", "slips", "late", "lost", "inertial"],
+    ids=["clock jumps", "slips", "late", "lost", "inertial", "a fast tumble"],
 )
 def test_phase_copes_with(settings):
     data = grace(**settings)
@@ -263,6 +292,13 @@ def test_phases_count_towards_the_cap():
     data = grace(service__max_updates=16, duration="40min")
     assert data.health["updates"].max() <= 16
     assert rms_m(data) < 2
+
+
+def test_ten_times_the_epochs_that_fit_still_leave_a_solution_in_every_cycle():
+    data = grace(receiver__rate_hz=1, duration="1h")
+    assert len(data.solutions) > 350
+    assert rms_m(data) < 2
+    assert "raise service.max_updates" in " ".join(summarise(data)["warnings"])
 
 
 def test_a_filter_of_fixes_has_no_room_for_ranges():
