@@ -141,10 +141,8 @@ def _add_common(model: Record, estimate: Record, k: int, variance: float) -> Non
 
 @inner
 def _thickening_m(model: Record, estimate: Record) -> float:
-    """Of the ionosphere. Only phase tells it from a hidden burn, so with code alone it has a limit."""
-    ranging = model.ranging
-    thickening_m: float = estimate.x[ranging.ionosphere_at]
-    return thickening_m if ranging.ambiguity_at else float(min(thickening_m, ranging.ionosphere_m))
+    """Of the ionosphere, as far as it is believed: without a limit, it would explain away a hidden burn."""
+    return float(min(estimate.x[model.ranging.ionosphere_at], model.ranging.most_thickening_m))
 
 
 @inner_with("ranging")

@@ -22,6 +22,8 @@ LEAST_EPHEMERIS_M = 0.3
 """With phase, which must be free to wander."""
 UNMAPPED_SHARE = 0.5
 """What the ionosphere's state leaves in a range on one frequency, over the zenith delay."""
+THICKENING_WITH_PHASE = 3.0
+"""Phase and a code finer than the ionosphere tell it from a burn, so this much more of it is believed."""
 L1_BIAS_SIGMA_M = 20.0
 """A receiver delays the two frequencies differently, which parts its ranges on L1 alone from the others."""
 MOST_EPHEMERIS_SHARE = 0.9
@@ -104,6 +106,8 @@ class RangeErrors:
         ranging["noise_growth"] = self._noise_growth
         ranging["correlated_growth"] = max(2 * min(self.time_s, PASS_S) / period_s, 1)
         ranging["ionosphere_m"], ranging["jump_m"] = sheet.ionosphere_m, JUMP_SHARE * self._ephemeris_m
+        is_seen = settings.carrier_phase and sheet.range_sigma_m < sheet.ionosphere_m
+        ranging["most_thickening_m"] = sheet.ionosphere_m * (THICKENING_WITH_PHASE if is_seen else 1.0)
         ranging["wander"], ranging["graphic_wander"] = self._wander, self._graphic_wander
         ranging["weighs_codes"], ranging["learns_noise"] = self._weighted, settings.adapt_noise
         ranging["learns_wander"] = settings.adapt_noise and self._wander > 0

@@ -167,7 +167,7 @@ RANGING = record(
     ("sorted", "f8", MAX_OBSERVATIONS),
     ints="channels channel_at ambiguity_at ionosphere_at band_at most_updates restarted",
     floats="period_s lock_gap_s noise_growth correlated_growth ionosphere_m wander jump_m graphic_wander "
-    "along_track_relief",
+    "along_track_relief most_thickening_m",
     flags="weighs_codes learns_noise learns_wander screens",
 )
 """The settings of a filter that takes ranges, and two scratch arrays."""

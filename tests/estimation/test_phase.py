@@ -247,10 +247,18 @@ def test_a_hidden_burn_is_not_taken_for_slips(delta_v_mps):
     assert rms_m(data, 3600) < 2
 
 
-def test_the_ionosphere_does_not_explain_away_a_gentle_burn():
+@pytest.mark.parametrize("phase", [False, True])
+def test_the_ionosphere_does_not_explain_away_a_gentle_burn(phase):
     burns = [{"at": "10min", "delta_v_mps": [0, 0.1, 0]}]
     receiver = {"preset": "pinav", "output": "pseudoranges", "dropout_fraction": 0, "cold_start": 0}
-    data = fly("cubesat", receiver=receiver, schedule__off=0, duration="40min", burns=burns)
+    data = fly(
+        "cubesat",
+        receiver=receiver,
+        schedule__off=0,
+        duration="40min",
+        burns=burns,
+        filter__carrier_phase=phase,
+    )
     assert rms_m(data, 1800) < 10
 
 
