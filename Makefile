@@ -38,8 +38,10 @@ $(BIN)/python:
 	$(PIP) --editable .
 	@touch $@
 
+# pip would compile the bytecode on one core.
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(PIP) --editable '.[dev]'
+	$(PIP) --no-compile --editable '.[dev]'
+	-$(BIN)/python -m compileall -qq -j 0 .venv/lib
 	@touch $@ .venv/.product
 
 .venv/.bench: pyproject.toml | $(BIN)/python

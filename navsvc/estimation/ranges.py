@@ -351,9 +351,8 @@ def fuse_ranges(model: Record, estimate: Record, epoch: Record, report: Record, 
         screen(model, estimate)
     condition(model, estimate.p)
     # Several phases that miss at once show a wrong orbit or a false epoch, and not the receiver's noise.
-    learns = (ranging.learns_noise or ranging.learns_wander) and _missing(
-        model, estimate, epoch, 1
-    ) < MOST_SLIPPING
+    is_typical = _missing(model, estimate, epoch, 1) < MOST_SLIPPING
+    learns = is_typical and (ranging.learns_noise or ranging.learns_wander)
     for i in range(epoch.count if learns else 0):
         _learn(model, estimate, earth, epoch.observations[i], False, not report.refused >> i & 1)
         if unbroken >> i & 1:

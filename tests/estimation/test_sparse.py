@@ -49,6 +49,7 @@ def test_a_sparse_logs_summary_says_how_far_its_predictions_missed(tmp_path):
     assert 30 * 1.54 < summary["prediction"]["median_m"] < 120  # the first is the median of the noise alone
 
 
+@pytest.mark.slow
 def test_a_real_sparse_log_has_a_solution_from_its_first_fix(flight_data, tmp_path):
     folder = flight_data / "receivers/norad-56213"
     options = "--tle", folder / "history.tle", "--out", tmp_path

@@ -68,7 +68,7 @@ def writing_commands(folder, log):
     ]
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_files_of_look_alike_names_survive_every_command(flown, tmp_path, seed):
     ours = [name for name in NAMES if name != "resolved.toml"] + ["a.csv", "junit.xml"]
     names = [

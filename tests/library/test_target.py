@@ -34,7 +34,9 @@ def tracking(target):
     return timer, cycle
 
 
-@pytest.mark.parametrize(("target", "most"), [("cortex-m7", 300_000), ("cortex-m4", 2_500_000)])
+@pytest.mark.parametrize(
+    ("target", "most"), [("cortex-m7", 300_000), pytest.param("cortex-m4", 2_500_000, marks=pytest.mark.slow)]
+)
 def test_a_cycle_with_a_fix_at_degree_70_is_within_its_instructions(target, most):
     timer, cycle = tracking(target)
     assert 2 * 2485 < cycle().sum() <= most  # it has so many pairs of coefficients to read

@@ -139,7 +139,9 @@ def test_it_stops_while_its_peers_do_not_answer(start):
 
 
 @pytest.mark.parametrize(
-    "words", [(), ("--duration", "30d", *sets(truth__gravity_degree=2))], ids=["paced", "lockstep"]
+    "words",
+    [pytest.param((), marks=pytest.mark.slow), ("--duration", "30d", *sets(truth__gravity_degree=2))],
+    ids=["paced", "lockstep"],
 )
 def test_each_process_killed_in_turn_comes_back_and_every_message_is_accounted_for(start, words):
     run = (

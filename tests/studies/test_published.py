@@ -130,6 +130,7 @@ def test_lepine_s_quantiles_and_pass_criterion_are_not_results(monkeypatch):
     assert sum("criterion" in (row.target or "") for row in rows) == 2
 
 
+@pytest.mark.slow
 def test_lepine_s_extended_filter_passes_over_fifty_runs():
     [(nees, nis, _)] = lepine.monte_carlo(np.zeros(4), lepine.EXTENDED_SPREAD, 1, [{}])
     assert 90 < lepine.within(nees) < 99
