@@ -15,6 +15,7 @@ import pytest
 from helpers import NAVSIM, navsim, score, sets, summary_of, wait_for
 
 from sim.analysis.from_recording import load_run
+from sim.ground import recording
 from sim.ground.operator import Operator
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
@@ -160,6 +161,8 @@ def test_each_process_killed_in_turn_comes_back_and_every_message_is_accounted_f
         wait_for(lambda: len(psutil.Process(run.process.pid).children()) == 3 and not victim.is_running())  # noqa: B023
         wait_for(lambda: any(one.status == "ESTABLISHED" for one in run.child(role).net_connections()))  # noqa: B023
         run.await_progress(100)
+        # A killed logger loses what it has not flushed, which could be this event.
+        wait_for(lambda: any(e.kind == "event" and b"resumed" in e.frame for e in recording.read(run.folder)))
     run.process.send_signal(signal.SIGINT)
     summary = run.finish()
     assert run.stderr.count("has died") == 3
