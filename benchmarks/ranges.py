@@ -79,16 +79,18 @@ def _show(name: str, kind: str, each: list[Score]) -> None:
 
 
 def main() -> None:
-    rows: dict[str, list[Keys]] = {"code": [{}], "phase": [PHASE], "L1 code": [L1], "L1 phase": [L1 | PHASE]}
-    for kind in ("code", "phase"):
-        shifted = [rows[kind][0] | DUTY | {"schedule.offset": shift_s} for shift_s in SHIFTS_S]
-        rows |= {f"{kind}, 10 %": shifted[:1], f"{kind}, 10 %, 7 shifts": shifted}
+    always: dict[str, Keys] = {"code": {}, "phase": PHASE, "L1 code": L1, "L1 phase": L1 | PHASE}
+    duty = {f"{kind}, 10 %": always[kind] | DUTY for kind in ("code", "phase")}
     for name, source in sources(Path(sys.argv[1])).items():
-        seeds = SEEDS[:1] if "log" in source else SEEDS
-        for kind, runs in rows.items():
-            _show(name, kind, [pooled([flown(source | keys | {"seed": n}) for keys in runs]) for n in seeds])
-        for kind in ("code", "phase", "code, 10 %", "phase, 10 %") if name != "GRACE-B" else ():
-            _show(name, f"{kind}, 6 h pieces", [flown(source | rows[kind][0] | piece) for piece in PIECES])
+        seeded = [source | {"seed": n} for n in (SEEDS[:1] if "log" in source else SEEDS)]
+        for kind, keys in always.items():
+            _show(name, kind, [flown(one | keys) for one in seeded])
+        for kind, keys in duty.items():
+            shifted = [[flown(one | keys | {"schedule.offset": s}) for s in SHIFTS_S] for one in seeded]
+            _show(name, kind, [runs[0] for runs in shifted])
+            _show(name, f"{kind}, 7 shifts", [pooled(runs) for runs in shifted])
+        for kind, keys in ({"code": {}, "phase": PHASE} | duty).items() if name != "GRACE-B" else ():
+            _show(name, f"{kind}, 6 h pieces", [flown(source | keys | piece) for piece in PIECES])
 
 
 if __name__ == "__main__":

@@ -133,7 +133,7 @@ def _insert(rising: Floats, count: int, value: float) -> None:
 def _missing(model: Record, estimate: Record, epoch: Record, times: int) -> int:
     """How many of the epoch's satellites have had their phase miss on one side so many times running."""
     count = 0
-    for i in range(epoch.count):
+    for i in range(epoch.count if model.ranging.ambiguity_at else 0):
         k = channel_of(model, estimate, epoch.observations[i])
         count += k >= 0 and abs(estimate.channels[SLIPS, k]) >= times
     return count
@@ -163,9 +163,8 @@ def _check_range_biases(model: Record, estimate: Record, epoch: Record) -> None:
 
 
 @inner
-def _median(model: Record, estimate: Record, earth: Earth, epoch: Record) -> float:
-    """Of the codes' residuals, which it leaves in `ranging.residuals`."""
-    residuals = model.ranging.residuals
+def _median(model: Record, estimate: Record, earth: Earth, epoch: Record, residuals: Floats) -> float:
+    """Of the codes' residuals, which it leaves in `residuals`."""
     for i in range(epoch.count):
         residuals[i] = _residual(model, estimate, earth, epoch.observations[i], False)[0]
         _insert(model.ranging.sorted, i, residuals[i])
@@ -175,7 +174,7 @@ def _median(model: Record, estimate: Record, earth: Earth, epoch: Record) -> flo
 @inner
 def _misfit(model: Record, estimate: Record, earth: Earth, epoch: Record) -> float:
     """The codes' chi-square about their median."""
-    median, total = _median(model, estimate, earth, epoch), 0.0
+    median, total = _median(model, estimate, earth, epoch, model.ranging.residuals), 0.0
     for i in range(epoch.count):
         row = epoch.observations[i]
         residual, variance, _ = _residual(model, estimate, earth, row, False)
@@ -200,7 +199,7 @@ def _follow_clock(model: Record, estimate: Record, earth: Earth, epoch: Record, 
     """Start the clock states afresh if the ranges all moved together: at switch-on, or a clock jump."""
     clock, p = model.clock_at, estimate.p
     for _ in range(2):  # twice, as the bias also moves the orbits
-        median = _median(model, estimate, earth, epoch)
+        median = _median(model, estimate, earth, epoch, model.ranging.residuals)
         expected = p[clock, clock] + trace(p, R) + epoch.observations[0, SIGMA] ** 2
         is_known = p[clock, clock] <= CLOCK_SIGMA_M**2 and not afresh
         if is_known and median**2 < CLOCK_JUMP_SIGMAS**2 * expected:
@@ -267,10 +266,8 @@ def _most_typical(residuals: Floats, count: int, waiting: int, median: float) ->
 @inner
 def _fuse_codes(model: Record, estimate: Record, earth: Earth, epoch: Record, report: Record) -> int:
     """Returns how many the gate refused."""
-    median, residuals, gated = _median(model, estimate, earth, epoch), report.residuals, 0
-    waiting = ~report.refused & CODE_BITS
-    for i in range(epoch.count):
-        residuals[i] = model.ranging.residuals[i]
+    residuals, waiting, gated = report.residuals, ~report.refused & CODE_BITS, 0
+    median = _median(model, estimate, earth, epoch, residuals)
     for _ in range(epoch.count):
         i = _most_typical(residuals, epoch.count, waiting, median)
         if i < 0:

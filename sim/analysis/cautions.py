@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from operator import attrgetter
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from navsvc.dynamics.arrays import lengths
+from navsvc.settings import FilterSettings
 from protocols.gpstime import DAY, SECOND
 from protocols.messages import VERDICTS
 from sim.analysis.budget import look_up
@@ -14,6 +17,7 @@ from sim.analysis.fitting import misfit
 from sim.analysis.run_data import RunData, tested
 from sim.analysis.scoring import known
 from sim.scenario import Scenario
+from sim.scenario.receiver import ReceiverSettings
 from sim.words import amount, count, printable, span
 
 NOTABLE_WAIT_S = 900.0
@@ -22,16 +26,6 @@ DISAGREEING_M = 20.0
 """A receiver's own bias, as from the ionosphere, can reach this."""
 _PASSED_ON = ("checkpoint", "allowance", "overdrawn", "power_save")
 """Events that nobody should have to find in the recording."""
-_IDLE_WITH = {
-    "fixes": {
-        "receiver": ("ephemeris_error_m", "ionosphere_variation", "range_noise_time", "slips_per_hour"),
-        "filter": ("range_sigma_m",),
-    },
-    "pseudoranges": {
-        "receiver": ("position_sigma_m", "velocity_sigma_mps"),
-        "filter": ("position_sigma_m", "velocity_sigma_mps", "time_tag_sigma"),
-    },
-}
 
 
 def _navigation(data: RunData) -> Iterator[str]:
@@ -82,18 +76,13 @@ def _ranges(data: RunData) -> Iterator[str]:
 
 def _idle_keys(scenario: Scenario) -> Iterator[str]:
     """Errors that were set, but that this kind of measurement does not have."""
-    receiver, idle = scenario.receiver, []
-    for table, keys in _IDLE_WITH[receiver.output].items():
-        given = getattr(scenario, table)
-        usual = type(given)(preset=given.preset)
-        idle += [f"{table}.{key}" for key in keys if getattr(given, key) != getattr(usual, key)]
-    if idle:
-        remedy = (
-            'set receiver.position_sigma_m, or receiver.output = "pseudoranges"'
-            if receiver.output == "fixes"
-            else "set receiver.range_sigma_m"
-        )
-        yield f"{', '.join(idle)} had no effect, as the receiver gives {receiver.output}: {remedy}"
+    usual = SimpleNamespace(
+        receiver=ReceiverSettings(preset=scenario.receiver.preset),
+        filter=FilterSettings(preset=scenario.filter.preset),
+    )
+    for reason, keys in scenario.receiver.idle().items():
+        if given := [key for key in keys if attrgetter(key)(scenario) != attrgetter(key)(usual)]:
+            yield f"{', '.join(given)} had no effect, as {reason}"
 
 
 def _truth(data: RunData) -> Iterator[str]:
@@ -116,13 +105,14 @@ def _truth(data: RunData) -> Iterator[str]:
     )
     late_s = along_m / np.median(lengths(solutions["state"][:, 3:]))
     is_raw = data.scenario.receiver.output == "pseudoranges"
-    if abs(along_m) > 0.9 * usual_m and is_raw and abs(late_s) < 0.5:
+    is_along = abs(along_m) > 0.9 * usual_m
+    if is_along and is_raw and abs(late_s) < 0.5:
         flipped = str(not data.scenario.filter.receiver_time_tags).lower()
         cause = (
             f"time tags and ranges that follow different clocks, as it is {abs(late_s) * 1e3:.0f} ms along "
             f"the track (try filter.receiver_time_tags = {flipped})"
         )
-    elif abs(along_m) > 0.9 * usual_m:
+    elif is_along:
         cause = (
             f"a wrong time scale, as it is {abs(late_s):.3g} s along the track (GPS - UTC is 18 s, "
             f"TAI - UTC 37 s); or {cause}"

@@ -14,11 +14,10 @@ from protocols.gpstime import ns
 from protocols.messages import MAX_OBSERVATIONS, Quantity
 from protocols.settings import Duration, FilePath, PositiveDuration, Settings, Vector, parse_instant
 from sim.scenario.acquisition import first_fix_s
+from sim.scenario.idle import idle_keys
 from sim.scenario.presets import FACTS, PRESETS, Sourced, Value
 
 MAX_LISTED = 100_000
-_OF_RANGES = ("clock_", "range_", "channels")
-_OF_RAW = ("ephemeris_", "slips_", "phase_", "fade_", "ionosphere_")
 RAW_IONOSPHERE_M, RAW_IONOSPHERE_VARIATION = 1.0, 1.0
 
 Metres = Annotated[float, Field(ge=0, le=1e7)]
@@ -243,6 +242,10 @@ class ReceiverSettings(Settings):
     def uses_geometry(self) -> bool:
         return self.geometry or self.output == "pseudoranges" or bool(self.almanac) or self.antenna == "body"
 
+    def idle(self) -> dict[str, list[str]]:
+        """The keys that have no effect with this kind of receiver, under their reason and remedy."""
+        return idle_keys(self.output == "pseudoranges", self.uses_geometry, self.clock_tags_fixes)
+
     @property
     def ionosphere(self) -> tuple[float, float]:
         """The mean zenith delay and its variation, with the defaults filled in."""
@@ -364,13 +367,13 @@ def assumed(settings: ReceiverSettings) -> dict[str, Value]:
     facts = {key: getattr(preset, key) for key in ("acquiring_power_w", "tracking_power_w")} | FACTS[
         preset.preset
     ]
+    idle = {key for keys in settings.idle().values() for key in keys}
     return {
         key: fact
         for key, fact in facts.items()
         if not isinstance(fact, Sourced)
         and getattr(settings, key) == getattr(preset, key)
-        and (settings.uses_geometry or not key.startswith(_OF_RANGES))
-        and (settings.output == "pseudoranges" or not key.startswith(_OF_RAW))
+        and f"receiver.{key}" not in idle
     }
 
 

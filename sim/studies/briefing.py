@@ -56,6 +56,11 @@ def mission(bench: Bench) -> Result:
     starts = (
         f"a cold start of {span(receiver.cold_start)}, {words.percent(receiver.dropout_fraction)} dropouts"
     )
+    noise = (
+        f"{receiver.range_sigma_m:g} m on each range"
+        if receiver.uses_geometry
+        else f"{receiver.position_sigma_m:g} m on each axis"
+    )
     sunlit, changes = scenario.schedule.sunlight_only, len(scenario.truth.area_changes)
     extras = (len(scenario.burns), "burn"), (changes, "area change"), (len(scenario.faults), "fault")
     flown = scenario.own_filter.file.name if scenario.own_filter else scenario.filter.preset
@@ -64,7 +69,7 @@ def mission(bench: Bench) -> Result:
         "Start": f"{gpstime.iso(bench.start_ns, 'UTC')} UTC",
         "Spacecraft": f"{craft.area_to_mass_m2pkg:g} m2/kg, drag coefficient {craft.drag_coefficient:g}",
         "Weather": _weather(scenario),
-        "Receiver": f"{receiver.preset}: {powers}, {starts}, {receiver.position_sigma_m:g} m on each axis",
+        "Receiver": f"{receiver.preset}: {powers}, {starts}, {noise}",
         "Filter": f"{flown}, at {scenario.filter.rate_hz:g} Hz",
         "Also": ", ".join([*(count(n, noun) for n, noun in extras if n), *["on only in sunlight"] * sunlit]),
         "Settling": span(scenario.budget.settling) if scenario.budget.settling else "",

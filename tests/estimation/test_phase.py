@@ -206,6 +206,19 @@ def test_one_frequency_with_phase_is_within_a_metre_under_a_thick_ionosphere(zen
     assert not {event.name for event in data.events} & {"widened", "reset"}
 
 
+def test_a_fine_code_with_phase_does_not_take_a_thickening_ionosphere_for_a_burn():
+    """This seed's ionosphere grows to several times its mean."""
+    receiver = {"output": "pseudoranges", "range_sigma_m": 1, "ephemeris_error_m": 1.1}
+    data = grace(receiver=receiver, filter__rate_hz=1, duration="4h", seed=4)
+    assert errors_m(data)[1][1800:].max() < 5
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_false_epochs_are_not_learnt_as_the_receivers_noise(seed):
+    data = grace(faults=[{"kind": "outlier", "probability": 0.1, "size_m": 30}], seed=seed)
+    assert errors_m(data)[1][180:].max() < 5
+
+
 def test_outliers_in_whole_epochs_leave_phase_better_than_code():
     faults = [{"kind": "outlier", "probability": 0.1, "size_m": 30}]
     phase, code = (grace(faults=faults, filter__carrier_phase=on) for on in (True, False))
@@ -222,11 +235,6 @@ def test_one_sigma_for_all_ranges_still_allows_for_the_ephemeris(phase):
     [
         ({"receiver__slips_per_hour": 200}, "phases slipped"),
         ({"service__max_updates": 8}, "were left out"),
-        ({"filter__position_sigma_m": 2, "duration": 60}, "filter.position_sigma_m had no effect"),
-        (
-            {"receiver": {"ephemeris_error_m": 5}, "filter__carrier_phase": False, "duration": 60},
-            "receiver.ephemeris_error_m had no effect",
-        ),
     ],
 )
 def test_poor_use_of_the_measurements_brings_a_warning(settings, message):
