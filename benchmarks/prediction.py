@@ -17,6 +17,7 @@ from benchmarks.rows import Row
 from sim.analysis.scoring import rms, score
 from sim.formats.orbits import read_orbit
 from sim.harness.predict_run import Ahead, predict
+from sim.scenario.file import Overrides
 from sim.truth.orbit import true_orbit
 
 CUBE = {"spacecraft.area_to_mass_m2pkg": 0.015}
@@ -32,6 +33,7 @@ CASES: dict[str, tuple[str, dict[str, Any], tuple[float, ...], float]] = {
     "550 km, our active weather": ("", {"truth.weather": "active"}, (48,) * 10, 72),
 }
 """The orbit's file, other keys, the hours of each log, and the hours predicted."""
+FOR_A_STORM = {"filter.drag_variation": 0.5}
 
 
 def flown(folder: Path, keys: dict[str, Any], log_h: float, ahead_h: float, seed: int) -> Any:
@@ -43,8 +45,8 @@ def flown(folder: Path, keys: dict[str, Any], log_h: float, ahead_h: float, seed
     return true_orbit(navsim.load_scenario("cubesat", keys | {"duration": 3600 * (log_h + ahead_h + 1)}))[0]
 
 
-def scored(folder: Path, truth: Any, ahead_h: float) -> np.ndarray:
-    solutions = list(predict(folder, Ahead(3600 * ahead_h, 300))[0])
+def scored(folder: Path, truth: Any, ahead_h: float, overrides: Overrides = ()) -> np.ndarray:
+    solutions = list(predict(folder, Ahead(3600 * ahead_h, 300, overrides))[0])
     times_ns = np.array([one.time_ns for one in solutions])
     rows = np.array([[*one.position_m, *one.velocity_mps, *one.covariance] for one in solutions])
     return score(times_ns, rows, truth.states(times_ns))
@@ -63,11 +65,17 @@ def figures(tables: list[np.ndarray]) -> tuple[float, float, float, str]:
 def measure() -> Iterator[Row]:
     data = Path(os.environ.get("NAVSIM_FLIGHT_DATA") or sys.exit("set NAVSIM_FLIGHT_DATA"))
     for name, (file, keys, logs_h, ahead_h) in CASES.items():
-        tables = []
+        tables, forewarned = [], []
         for seed, log_h in enumerate(logs_h, 1):
             with tempfile.TemporaryDirectory() as folder:
                 given = keys | ({"orbit.file": data / file} if file else {})
-                tables.append(scored(Path(folder), flown(Path(folder), given, log_h, ahead_h, seed), ahead_h))
+                truth = flown(Path(folder), given, log_h, ahead_h, seed)
+                tables.append(scored(Path(folder), truth, ahead_h))
+                if "storm" in name:
+                    forewarned.append(scored(Path(folder), truth, ahead_h, FOR_A_STORM))
         error_m, sigma_m, _, note = figures(tables)
         within = None if "storm" in name else 4
         yield Row(f"{name}, {ahead_h:.0f} h: RMS sigma", sigma_m, "error", error_m, "m", None, within, note)
+        if forewarned:
+            error_m, sigma_m, _, note = figures(forewarned)
+            yield Row(f"The same with {FOR_A_STORM}", sigma_m, "error", error_m, "m", None, None, note)

@@ -1,12 +1,14 @@
-"""The manual's two tables on simulated raw measurements: unannounced burns, and what phase saves in a plan.
+"""The manual's figures on simulated raw measurements: a fine code at 1 Hz, hidden burns, and plans.
 
 python -m benchmarks.raw
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from benchmarks.ranges import pooled, score
 from benchmarks.rows import navsim
 from protocols.gpstime import SECOND
 from sim.harness.run import simulate_scenario
@@ -38,7 +40,26 @@ def hidden_burn(keys: dict[str, Any], delta_v_mps: float, seed: int) -> tuple[fl
     return min((one / SECOND for one in noticed_ns if one > 0), default=np.inf), errors_m.max()
 
 
+def fine_code(dual: bool, phase: bool) -> str:
+    """Seeds 1 to 10 of 4 h, scored after the first."""
+    receiver = {
+        "output": "pseudoranges",
+        "range_sigma_m": 0.3,
+        "ephemeris_error_m": 1.1,
+        "dual_frequency": dual,
+    }
+    keys = {"receiver": receiver, "schedule.off": 0, "duration": "4h", "filter.carrier_phase": phase}
+    flights = (simulate_scenario(load_scenario("cubesat", keys | {"seed": seed})) for seed in range(1, 11))
+    rms_m, max_m, nees, within = pooled([score(data) for data in flights])
+    return f"RMS {rms_m:.2f} m, max {max_m:.1f} m, NEES {nees:.1f}, {within:.1%} within 3 sigma"
+
+
 def main() -> None:
+    for dual, phase in product((True, False), (False, True)):
+        print(
+            f"1 Hz, {1 + dual} frequencies, {'phase' if phase else 'code'}: {fine_code(dual, phase)}",
+            flush=True,
+        )
     for delta_v_mps in (1, 0.1, 0.03):
         for name, keys in {"code": RAW, "phase": PHASE, "two frequencies, phase": PHASE | GOOD}.items():
             waits_s, errors_m = np.array([hidden_burn(keys, delta_v_mps, seed) for seed in SEEDS]).T

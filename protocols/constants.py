@@ -21,4 +21,4 @@ L1_HZ, L2_HZ = 1575.42e6, 1227.60e6
 NOMINAL_DBHZ = 45.0
 """The signal strength for which the noise of a range is stated."""
 C_A_FADE_DB = 13.0
-"""How much weaker the C/A signal is in the antenna's plane than on its axis, as on GRACE-B."""
+"""How much noisier a C/A code is in the antenna's plane than on its axis, about as on GRACE-B."""

@@ -1,7 +1,7 @@
 """The errors of the orbits and clocks that the GPS satellites broadcast.
 
 Sizes are shares of the RMS error in a range. They are fitted to the broadcast ephemeris of 2007-03-21 as seen
-from GRACE-A, where that error was 1.1 m, changed by 0.12 m in 5 min, and jumped by 0.84 m RMS at a new issue.
+from GRACE-A. benchmarks/fit_receivers.py compares the two.
 """
 
 import numpy as np
