@@ -2,22 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from operator import attrgetter
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from navsvc.dynamics.arrays import lengths
-from navsvc.settings import FilterSettings
 from protocols.gpstime import DAY, SECOND
 from protocols.messages import VERDICTS
 from sim.analysis.budget import look_up
 from sim.analysis.fitting import misfit
 from sim.analysis.run_data import RunData, tested
 from sim.analysis.scoring import known
-from sim.scenario import Scenario
-from sim.scenario.receiver import ReceiverSettings
 from sim.words import amount, count, printable, span
 
 NOTABLE_WAIT_S = 900.0
@@ -72,17 +67,6 @@ def _ranges(data: RunData) -> Iterator[str]:
             f"{left_out:.1f} ranges of each epoch were left out: raise service.max_updates, or check "
             "receiver.range_sigma_m"
         )
-
-
-def _idle_keys(scenario: Scenario) -> Iterator[str]:
-    """Errors that were set, but that this kind of measurement does not have."""
-    usual = SimpleNamespace(
-        receiver=ReceiverSettings(preset=scenario.receiver.preset),
-        filter=FilterSettings(preset=scenario.filter.preset),
-    )
-    for reason, keys in scenario.receiver.idle().items():
-        if given := [key for key in keys if attrgetter(key)(scenario) != attrgetter(key)(usual)]:
-            yield f"{', '.join(given)} had no effect, as {reason}"
 
 
 def _truth(data: RunData) -> Iterator[str]:
@@ -150,7 +134,7 @@ def warnings(data: RunData, figures: dict[str, Any]) -> list[str]:
     notes = [
         *_navigation(data),
         *_ranges(data),
-        *_idle_keys(data.scenario),
+        *data.scenario.idle_warnings(),
         *(list(_truth(data)) or _honesty(data, figures)),
         *_energy(data, look_up(figures, "power.energy_wh")),
     ]

@@ -94,11 +94,14 @@ def _limit(
 
 
 def _passes(data: RunData) -> list[tuple[Pass, Check]]:
-    """Every cycle of one must be scored. One shorter than a cycle is judged on the next."""
+    """Every cycle of one must be scored, from that whose solution is in force when it begins.
+
+    One that holds no cycle is judged on the next too.
+    """
     judged, period_ns = [], data.scenario.filter.period_ns
     for one in passes(data.scenario.schedule, data.start_ns, planned_end_ns(data)):
-        name, begin_ns = f"experiment_{one.entry}_error_max_m", one.begin_ns
-        end_ns = max(one.end_ns, begin_ns + -begin_ns % period_ns + 1)
+        name, begin_ns = f"experiment_{one.entry}_error_max_m", one.first_cycle_ns(period_ns)
+        end_ns = max(one.end_ns, one.begin_ns + -one.begin_ns % period_ns + 1)
         errors_m = known(position_errors(between(data.solutions, begin_ns, end_ns)))
         worst_m = float(errors_m.max()) if len(errors_m) else None
         found = _judged(

@@ -1,5 +1,7 @@
 """What the figures of a sweep or a plan cover, in the words that its table and its report share."""
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -38,6 +40,15 @@ def remark(flown: Result) -> str:
     return f"a run has a solution for only {solved:.0%} of the time" if solved < words.LEAST_SOLVED else ""
 
 
+def _warnings(runs: list[Result]) -> Iterator[str]:
+    """Each kind once, with the figures of the first run that has it."""
+    kinds = defaultdict(list)
+    for text in (text for run in runs for text in run.get("warnings", ())):
+        kinds[re.sub(r"\d[\d.,]*", "", text)].append(text)
+    for texts in kinds.values():
+        yield f"Warning in {len(texts)} of {words.count(len(runs), 'run')}: {words.printable(texts[0])}."
+
+
 def coverage_notes(groups: Iterable[Result]) -> Iterator[str]:
     runs = [run for flown in groups for run in flown["runs"]]
     if any("settled" in run for run in runs):
@@ -49,12 +60,7 @@ def coverage_notes(groups: Iterable[Result]) -> Iterator[str]:
         )
     if coverages := [run["coverage"] for run in runs if "coverage" in run]:
         yield f"The least scored was {words.scored(min(coverages, key=lambda one: one['scored_fraction']))}."
-    shares = [
-        (look_up(run, "fixes.rejected_by_reason.overload") or 0) / (look_up(run, "fixes.received") or 1)
-        for run in runs
-    ]
-    if max(shares, default=0) > 0.1:
-        yield f"Up to {max(shares):.0%} of the measurements were refused: raise service.max_updates."
+    yield from _warnings(runs)
     if keys := dict.fromkeys(key for run in runs for key in look_up(run, "assumptions.receiver") or ()):
         yield f"These receiver values are assumptions, with no source: {', '.join(keys)}."
     if keys := dict.fromkeys(key for run in runs for key in look_up(run, "assumptions.ground_figures") or ()):

@@ -61,6 +61,8 @@ def check(
 ) -> None:
     """Check a scenario and the files that it names, without flying it."""
     common.start()
+    import structlog
+
     from protocols import gpstime
     from protocols.settings import format_duration
     from sim.receiver.bench import prepare
@@ -82,6 +84,8 @@ def check(
             f"{len(bench.cycles):,} cycles of {flown}, "
             f"the {loaded.receiver.preset} receiver {share}"
         )
+    for text in loaded.idle_warnings():
+        structlog.get_logger().warning(text)
     if flight_config:
         print(to_toml(loaded.flight_config()), end="")
     elif as_json:

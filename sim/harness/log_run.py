@@ -17,18 +17,18 @@ from protocols import gpstime
 from protocols.codec import Item
 from protocols.errors import InputError
 from protocols.gpstime import DAY, SECOND, ns
-from protocols.messages import MAX_OBSERVATIONS, Fix, Message, Ranges, ReceiverState
+from protocols.messages import Fix, Message, Ranges
 from protocols.settings import MAX_DURATION_S
 from sim.analysis.noise import estimate_noise
-from sim.ephemeris import Ephemeris, Segment
+from sim.ephemeris import Ephemeris
 from sim.formats.elements import upload_of
 from sim.formats.logs import pack_log
 from sim.formats.sequences import Packed
-from sim.harness.in_process import Flightplan, Source, simulate
+from sim.harness.in_process import Flightplan, Source
 from sim.harness.log_references import check_times, read_references
+from sim.harness.log_schedule import masked
 from sim.receiver.bench import cycle_times, with_span
 from sim.receiver.emulator import scheduled_commands
-from sim.receiver.schedule import windows
 from sim.scenario import Scenario
 from sim.scenario.file import changed
 from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
@@ -155,7 +155,6 @@ def _of_ranges(scenario: Scenario, epochs: Packed[Ranges]) -> dict[str, Any]:
         | IONOSPHERE
         | {
             "dual_frequency": dual,
-            "channels": min(max(len(epoch.ranges) for epoch in sample) + 1, MAX_OBSERVATIONS),
             "ephemeris_error_m": BROADCAST_ERROR_M if any(one.ephemeris_issue for one in ranges) else error_m,
         }
     )
@@ -169,6 +168,11 @@ def _describe_receiver(scenario: Scenario, measurements: Packed[Any], about: dic
     found: dict[str, Any] = {"rate_hz": min(max(float(f"{1 / step_s:.3g}"), 1e-5), 100)}
     if isinstance(measurements[0], Ranges):
         found |= {"output": "pseudoranges", **_of_ranges(scenario, measurements)}
+        if found["dual_frequency"] and "dual_frequency" in given and not scenario.receiver.dual_frequency:
+            about["warnings"].append(
+                "receiver.dual_frequency = false does not leave out the log's L2: for L1 alone, set "
+                "filter.ionosphere_free = false instead"
+            )
     elif scenario.filter.carrier_phase:
         raise InputError(
             "the log holds fixes, which have no phase: remove filter.carrier_phase, or give RINEX"
@@ -180,39 +184,6 @@ def _describe_receiver(scenario: Scenario, measurements: Packed[Any], about: dic
     of_filter = {"time_tag_sigma": tag_sigma_s, "rate_hz": SPARSE_RATE_HZ * (step_s > SPARSE_S)}
     unset = of_filter.keys() - scenario.filter.model_fields_set
     return changed(scenario, changes | {f"filter.{key}": of_filter[key] for key in unset if of_filter[key]})
-
-
-def _masked(plan: Flightplan, measurements: Packed[Any]) -> list[Packed[Any]]:
-    """The states of a receiver on the schedule, and what it would give after its median time to first fix."""
-    scenario, receiver = plan.scenario, plan.scenario.receiver
-    start_ns, end_ns = scenario.orbit.start or 0, plan.cycles.stop
-    orbit: Any = plan.truth
-    if scenario.schedule.sunlight_only or scenario.schedule.every_orbits:
-        solutions = simulate(replace(plan, truth=None)).solutions
-        solutions = solutions[:: max(ns(30) // plan.cycles.step, 1)]
-        if len(solutions) < 2:
-            raise InputError("the log gives no orbit to lay this schedule on: use on and off instead")
-        orbit = Ephemeris([Segment(solutions["time_ns"], solutions["state"])], "the log's orbit")
-        start_ns, end_ns = orbit.start_ns, orbit.end_ns
-    given = np.zeros(len(measurements), dtype=bool)
-    messages: list[Message] = [
-        ReceiverState(time_ns=plan.cycles[0], state="off", power_w=receiver.off_power_w)
-    ]
-    off_ns = None
-    for on_ns, stop_ns in windows(scenario.schedule, receiver, orbit, start_ns, end_ns, scenario.table):
-        off_s = math.inf if off_ns is None else (on_ns - off_ns) / SECOND
-        locked_ns = on_ns + ns(
-            receiver.acquisition_s(off_s, scenario.schedule.aided and off_ns is not None, 0.5)
-        )
-        messages.append(ReceiverState(time_ns=on_ns, state="acquiring", power_w=receiver.acquiring_power_w))
-        if locked_ns < stop_ns:
-            messages.append(
-                ReceiverState(time_ns=locked_ns, state="tracking", power_w=receiver.tracking_power_w)
-            )
-            given[slice(*measurements.times_ns.searchsorted([locked_ns, stop_ns]))] = True
-            off_ns = stop_ns
-        messages.append(ReceiverState(time_ns=stop_ns, state="off", power_w=receiver.off_power_w))
-    return [Packed.of(messages), measurements[np.flatnonzero(given)]]
 
 
 def _without_strays(measurements: Packed[Any], skipped: dict[str, int]) -> Packed[Any]:
@@ -277,7 +248,8 @@ def _plan_log(scenario: Scenario) -> tuple[Flightplan, dict[str, Any]]:
     warn_past_tables(measurements[-1].time_ns)
     announce_compiling()
     plan = plan_playback(_describe_receiver(scenario, measurements, about), measurements, truth)
-    logs = _masked(plan, measurements) if scenario.schedule != ScheduleSettings() else [measurements]
+    is_masked = scenario.schedule != ScheduleSettings() or scenario.receiver.outages
+    logs = masked(plan, measurements) if is_masked else [measurements]
     if agrees and plan.scenario.receiver.rate_hz < 1 / SPARSE_S and not scenario.own_filter:
         first_ns = int(measurements.since(plan.cycles[0] - plan.cycles.step + 1).times_ns[0])
         logs.insert(0, Packed.of([upload_of(references.sets, first_ns, str(settings.tle or settings.truth))]))

@@ -74,7 +74,7 @@ def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
     """
     from navsvc.dynamics.forces import gravity_field
     from sim.receiver.receiver import Receiver
-    from sim.receiver.schedule import windows
+    from sim.receiver.schedule import windows_of
     from sim.truth.orbit import true_orbit
 
     if (
@@ -104,6 +104,6 @@ def prepare(scenario: Scenario, truth: Truth | None = None) -> Bench:
             raise InputError(
                 f"schedule.experiments[{one.entry}] is before the run's start, {began} UTC: move one"
             )
-    spans = windows(scenario.schedule, scenario.receiver, orbit, start_ns, end_ns, scenario.table)
+    spans = windows_of(scenario, orbit, start_ns, end_ns)
     cycles = cycle_times(scenario, start_ns, end_ns)
     return Bench(with_span(scenario, start_ns, end_ns), orbit, start_ns, end_ns, cycles, spans)

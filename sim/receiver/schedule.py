@@ -14,6 +14,7 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND, Span, iso, merged, ns
 from sim.ephemeris import Ephemeris
 from sim.formats.windows import read_windows
+from sim.scenario import Scenario
 from sim.scenario.experiments import experiment_windows
 from sim.scenario.receiver import ReceiverSettings, ScheduleSettings
 from sim.scenario.table import TableOptions
@@ -31,8 +32,12 @@ def windows(
     start_ns: int,
     end_ns: int,
     table: TableOptions | None = None,
+    period_ns: int = 1,
 ) -> list[Span]:
-    """When the receiver is on in [start_ns, end_ns). In closed loop, for the experiments alone."""
+    """When the receiver is on in [start_ns, end_ns). In closed loop, for the experiments alone.
+
+    `period_ns` is the filter's.
+    """
     run = [(start_ns, end_ns)]
     spans = []
     if schedule.error_bound_m is None:
@@ -48,8 +53,15 @@ def windows(
         if schedule.sunlight_only and spans:
             spans = _common(spans, _sunlit(truth, start_ns, end_ns))
     if schedule.experiments:
-        spans = _common(merged(spans + experiment_windows(schedule, receiver, spans, start_ns, end_ns)), run)
+        more = experiment_windows(schedule, receiver, spans, start_ns, end_ns, period_ns)
+        spans = _common(merged(spans + more), run)
     return spans
+
+
+def windows_of(scenario: Scenario, truth: Ephemeris, start_ns: int, end_ns: int) -> list[Span]:
+    """The windows of a scenario's own schedule."""
+    period_ns = scenario.filter.period_ns
+    return windows(scenario.schedule, scenario.receiver, truth, start_ns, end_ns, scenario.table, period_ns)
 
 
 def _common(first: list[Span], second: list[Span]) -> list[Span]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -31,6 +32,7 @@ from sim.scenario.harness import (
     RecordingSettings,
     ScheduledCommand,
 )
+from sim.scenario.idle import idle_keys
 from sim.scenario.orbit import Burn, OrbitSettings, TruthSettings
 from sim.scenario.receiver import ReceiverSettings, ScheduleSettings, StationSettings
 from sim.scenario.serial import SerialSettings
@@ -177,6 +179,26 @@ class Scenario(Settings):
         needs = {"navigation": self.has_external_navigation, "serial": self.serial, "hardware": self.hardware}
         return next((table for table, given in needs.items() if given), None)
 
+    def idle_keys(self) -> dict[str, tuple[str, ...]]:
+        """The keys that have no effect with this kind of receiver, under their reason and remedy."""
+        phase_is_used = self.filter.carrier_phase or bool(self.navigation)
+        return idle_keys(
+            self.receiver,
+            "log" if self.log else "hardware" if self.hardware else "",
+            bool(self.serial),
+            phase_is_used,
+        )
+
+    def idle_warnings(self) -> Iterator[str]:
+        """Of those keys, the ones that were set."""
+        usual = Scenario.model_construct(
+            receiver=ReceiverSettings(preset=self.receiver.preset),
+            filter=FilterSettings(preset=self.filter.preset),
+        )
+        for reason, keys in self.idle_keys().items():
+            if given := [key for key in keys if attrgetter(key)(self) != attrgetter(key)(usual)]:
+                yield f"setting {', '.join(given)} has no effect, as {reason}"
+
     def flight_config(self) -> FlightConfig:
         """What the flight service is told: its own tables and the receiver's data sheet, but no truth."""
         receiver, schedule = self.receiver, self.schedule
@@ -204,7 +226,9 @@ class Scenario(Settings):
         if not (start_ns := self.orbit.start):
             return []
         end_ns = start_ns + ns(self.duration or 86_400)
-        windows = experiment_windows(self.schedule, self.receiver, [], start_ns, end_ns)
+        windows = experiment_windows(
+            self.schedule, self.receiver, [], start_ns, end_ns, self.filter.period_ns
+        )
         return merged((begin, min(end, end_ns)) for begin, end in windows)[:MAX_SCHEDULED]
 
     def files(self) -> set[Path]:

@@ -30,6 +30,10 @@ class Pass(NamedTuple):
     begin_ns: int
     end_ns: int
 
+    def first_cycle_ns(self, period_ns: int) -> int:
+        """The filter's last cycle at or before it, whose solution the payload has when it begins."""
+        return self.begin_ns - self.begin_ns % period_ns
+
 
 def _begins_ns(experiment: Experiment, start_ns: int, end_ns: int) -> range:
     first_ns, utc = start_ns, experiment.utc
@@ -78,16 +82,26 @@ def settling_s(receiver: ReceiverSettings, accuracy_m: float) -> float:
 
 
 def experiment_windows(
-    schedule: ScheduleSettings, receiver: ReceiverSettings, others: list[Span], start_ns: int, end_ns: int
+    schedule: ScheduleSettings,
+    receiver: ReceiverSettings,
+    others: list[Span],
+    start_ns: int,
+    end_ns: int,
+    period_ns: int = 1,
 ) -> list[Span]:
-    """A window for each experiment. It counts on a quicker start only after a window that surely tracked."""
+    """A window for each experiment. It counts on a quicker start only after a window that surely tracked.
+
+    A default lead counts from the experiment's first cycle, and `period_ns` is the filter's.
+    """
     cold_s = receiver.acquisition_s(math.inf, False, ACQUISITION_QUANTILE)
     sure_ns = ns(cold_s) + SETTLING_FIXES * receiver.period_ns
     tracked_ns = [end for begin, end in others if end - begin >= sure_ns]
     spans: list[Span] = []
-    for _, experiment, begin, end in passes(schedule, start_ns, end_ns):
+    for one in passes(schedule, start_ns, end_ns):
+        _, experiment, begin, end = one
         lead_s = experiment.lead
         if lead_s is None:
+            begin = one.first_cycle_ns(period_ns)
             settle_s, acquire_s = settling_s(receiver, experiment.accuracy_m), cold_s
             if earlier := bisect_right(tracked_ns, begin - ns(settle_s)):
                 off_s = (begin - tracked_ns[earlier - 1]) * 1e-9 - settle_s

@@ -242,10 +242,6 @@ class ReceiverSettings(Settings):
     def uses_geometry(self) -> bool:
         return self.geometry or self.output == "pseudoranges" or bool(self.almanac) or self.antenna == "body"
 
-    def idle(self) -> dict[str, list[str]]:
-        """The keys that have no effect with this kind of receiver, under their reason and remedy."""
-        return idle_keys(self.output == "pseudoranges", self.uses_geometry, self.clock_tags_fixes)
-
     @property
     def ionosphere(self) -> tuple[float, float]:
         """The mean zenith delay and its variation, with the defaults filled in."""
@@ -367,7 +363,7 @@ def assumed(settings: ReceiverSettings) -> dict[str, Value]:
     facts = {key: getattr(preset, key) for key in ("acquiring_power_w", "tracking_power_w")} | FACTS[
         preset.preset
     ]
-    idle = {key for keys in settings.idle().values() for key in keys}
+    idle = {key for keys in idle_keys(settings).values() for key in keys}
     return {
         key: fact
         for key, fact in facts.items()

@@ -116,7 +116,9 @@ def _for_energy(bench: Bench, result: Result, flown: Result) -> Iterator[str]:
         if (value := flown["worst"][name]["value"]) is not None:
             yield f"for a timer, {name} would have to be {number(value)}, not {result['limits'][name]:g}"
     allowed = most_on(scenario, span_ns / SECOND)
-    spans = experiment_windows(scenario.schedule, scenario.receiver, [], bench.start_ns, bench.end_ns)
+    spans = experiment_windows(
+        scenario.schedule, scenario.receiver, [], bench.start_ns, bench.end_ns, bench.cycles.step
+    )
     if share := sum(end - begin for begin, end in merged(spans)) / span_ns:
         taken = words.percent(min(share / flown["on_fraction"], 1))
         yield f"the experiments take {taken} of the time on: loosen their accuracy_m, or shorten their lead"

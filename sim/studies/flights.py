@@ -1,5 +1,6 @@
 """What a study asks of a worker: a truth, or one flight on it."""
 
+import math
 import pickle
 import time
 from collections.abc import Iterable
@@ -25,6 +26,7 @@ from sim.truth.orbit import DEFAULT_START, true_orbit
 
 UNMEASURED = ("latency_p99_us", "latency_max_us", "messages_lost_max")
 """Limits on the links between the processes, which a flight in one process does not have."""
+CYCLES_IN_A_LEAD = 10
 QUICK_RATES_HZ = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
 TRACE_STEPS = 600
 
@@ -78,8 +80,12 @@ def quickened(scenario: Scenario) -> Scenario:
     updates_hz = receiver.rate_hz * (receiver.channels if receiver.output == "pseudoranges" else 1)
     updates_hz *= 1 + settings.carrier_phase
     room = min(scenario.service.max_updates, scenario.service.max_steps, scenario.service.max_messages) / 2
+    # A pass is judged from the cycle before it, so a long cycle would use up a short lead.
+    lead_s = min(
+        (one.lead for one in scenario.schedule.experiments if one.lead is not None), default=math.inf
+    )
     for rate_hz in QUICK_RATES_HZ:
-        if updates_hz / room <= rate_hz < settings.rate_hz:
+        if updates_hz / room <= rate_hz < settings.rate_hz and rate_hz * lead_s >= CYCLES_IN_A_LEAD:
             try:
                 return changed(scenario, {"filter.rate_hz": rate_hz})
             except InputError:

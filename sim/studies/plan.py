@@ -17,7 +17,7 @@ from sim.folders import PLAN, PLANNED, SCHEDULE, write_text
 from sim.folders.claims import hold, replaceable
 from sim.formats.windows import windows_csv
 from sim.receiver.bench import Bench, has_weather, prepare
-from sim.receiver.schedule import windows
+from sim.receiver.schedule import windows_of
 from sim.scenario import Scenario
 from sim.scenario.experiments import passes
 from sim.scenario.file import changed, inputs, to_toml
@@ -298,7 +298,7 @@ def plan(scenario: Scenario, folder: Path, pool: Pool, options: PlanOptions) -> 
         texts, bench = {}, planner.bench
         if result["feasible"]:
             planned = changed(scenario, _schedule(result).settings())
-            spans = windows(planned.schedule, planned.receiver, bench.truth, bench.start_ns, bench.end_ns)
+            spans = windows_of(planned, bench.truth, bench.start_ns, bench.end_ns)
             texts = {PLANNED: to_toml(planned), SCHEDULE: windows_csv(spans)}
         result["sha256"] = {
             name: hashlib.sha256(text.encode(errors="replace")).hexdigest() for name, text in texts.items()

@@ -77,7 +77,9 @@ class Timers:
     def windows(self, schedule: Schedule) -> list[Span]:
         startup = [Period.model_construct(on=on_s, off=off_s) for on_s, off_s in schedule.startup]
         settings = self._scenario.schedule.replace(on=schedule.on_s, off=schedule.off_s, startup=startup)
-        return windows(settings, self._scenario.receiver, *self._truth)
+        return windows(
+            settings, self._scenario.receiver, *self._truth, period_ns=self._scenario.filter.period_ns
+        )
 
     def start_s(self, schedule: Schedule) -> float:
         lead_s = max(self._scenario.budget.settling, self._scenario.schedule.offset + schedule.startup_s)

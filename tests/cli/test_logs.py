@@ -102,6 +102,17 @@ def test_a_schedule_masks_the_log(flown):
     assert 3 < summary["outages"]["prediction_error_m"]["mean"] < 100
 
 
+def test_an_outage_masks_the_log_and_costs_a_search_but_saves_no_energy(flown):
+    receiver = {"outages": [{"at": "2min", "duration": "5min"}], "cold_start": "20s", "start_spread": 0}
+    whole, cut = (
+        api.summarise(filtered(flown[0] / "fixes.csv", duration="10min", receiver=keys))
+        for keys in ({}, receiver)
+    )
+    assert whole["fixes"]["received"] - cut["fixes"]["received"] == 20 + 300 + 20
+    assert cut["power"]["on_fraction"] == 1
+    assert cut["power"]["tracking_fraction"] == pytest.approx(260 / 600, abs=0.005)
+
+
 @pytest.mark.parametrize("correlated", [0, 0.8])
 def test_the_noise_of_a_log_is_estimated(tmp_path, correlated):
     receiver = {

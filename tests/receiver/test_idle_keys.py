@@ -1,8 +1,17 @@
 """Keys that have no effect with some kind of receiver bring a warning, and really have none."""
 
-import pytest
-from helpers import bench, score
+from operator import attrgetter
+from pathlib import Path
 
+import pytest
+from helpers import bench
+from studies.study_bench import navsim
+
+from benchmarks.ranges import sources
+from sim import api
+from sim.ground.export import export
+from sim.harness.log_run import plan_log
+from sim.scenario.file import build
 from sim.scenario.receiver import ReceiverSettings, assumed
 from sim.studies.briefing import mission
 from sim.studies.covariance import Analysis, drag_scales
@@ -11,32 +20,69 @@ KINDS = {"fixes": {}, "geometry": {"geometry": True}, "raw": {"output": "pseudor
 QUICK = {"duration": 90, "schedule__off": 0}
 
 
-def idle_settings(receiver):
-    keys = [key for keys in ReceiverSettings(**receiver).idle().values() for key in keys]
-    return {key: True if key.endswith("dual_frequency") else 1.5 if "pdop" in key else 0.7 for key in keys}
+def idle_settings(scenario):
+    """Another value for each idle key."""
+    others = {"receiver.max_pdop": 1.5, "receiver.channels": 4, "truth.antenna_offset_m": [5, 0, 0]}
+    values = {key: attrgetter(key)(scenario) for keys in scenario.idle_keys().values() for key in keys}
+    return {key: not was if isinstance(was, bool) else others.get(key, 0.7) for key, was in values.items()}
 
 
-@pytest.mark.parametrize("receiver", KINDS.values(), ids=KINDS)
-def test_idle_keys_change_no_solution_and_are_each_named(receiver):
-    idle = idle_settings(receiver)
-    plain, changed = (score("cubesat", receiver=dict(receiver), **QUICK, **keys) for keys in ({}, idle))
+def assert_idle(scenario):
+    idle = idle_settings(scenario)
+    plain, changed = (api.summarise(api.simulate(api.changed(scenario, keys))) for keys in ({}, idle))
     assert changed["solution_sha256"] == plain["solution_sha256"]
-    assert "warnings" not in plain
-    assert all(key in " ".join(changed["warnings"]) for key in idle)
+    assert "no effect" not in str(plain.get("warnings"))
+    named = (
+        " ".join(text.partition(" has no effect")[0] for text in changed["warnings"]).replace(",", "").split()
+    )
+    assert all(named.count(key) == 1 for key in idle)
+
+
+@pytest.mark.parametrize("schedule", [{"off": 0}, {"error_bound_m": 30}], ids=["on", "closed loop"])
+@pytest.mark.parametrize("receiver", KINDS.values(), ids=KINDS)
+def test_idle_keys_change_no_solution_and_are_each_named_once(receiver, schedule):
+    receiver = receiver | {"correlated_fraction": 0.5}
+    assert_idle(
+        api.load_scenario("cubesat", {"receiver": receiver, "schedule": dict(schedule), "duration": 200})
+    )
+
+
+def test_so_are_the_emulators_keys_with_a_log_of_fixes(tmp_path):
+    api.run(bench("cubesat", **QUICK, receiver={}).scenario, tmp_path / "run", in_process=True)
+    export(tmp_path / "run", "csv", tmp_path / "fixes.csv", "fix")
+    assert_idle(api.changed(api.Scenario(), {"log.file": tmp_path / "fixes.csv"}))
+
+
+def test_and_with_a_log_of_ranges(flight_data):
+    keys = sources(flight_data)["GRACE-A"] | {"duration": 600}
+    scenario = build({}, keys | {"receiver.output": "pseudoranges"}, "the test", Path())
+    assert_idle(scenario)
+    _, about = plan_log(api.changed(scenario, {"receiver.dual_frequency": False}))
+    assert "filter.ionosphere_free = false" in about["warnings"][-1]
 
 
 @pytest.mark.parametrize(
-    ("key", "remedy"),
+    ("receiver", "remedy"),
     [
-        ("ionosphere_m", {"geometry": True}),
-        ("clock_bias_m", {"clock_tags_fixes": True}),
-        ("phase_sigma_m", {"output": "pseudoranges"}),
+        ({"ionosphere_m": 0.5}, {"receiver.geometry": True}),
+        ({"clock_bias_m": 5}, {"receiver.clock_tags_fixes": True}),
+        ({"fade_db": 5}, {"receiver.output": "pseudoranges"}),
+        ({"output": "pseudoranges", "slips_per_hour": 5}, {"filter.carrier_phase": True}),
     ],
 )
-def test_the_remedy_that_a_warning_names_ends_it(key, remedy):
-    warned, cured = (score("cubesat", receiver={key: 0.5} | keys, **QUICK) for keys in ({}, remedy))
-    assert f"receiver.{next(iter(remedy))} = " in warned["warnings"][0]
-    assert "had no effect" not in str(cured.get("warnings"))
+def test_the_remedy_that_a_warning_names_ends_it(receiver, remedy):
+    scenario = api.load_scenario("cubesat", {"receiver": dict(receiver)})
+    (warning,) = scenario.idle_warnings()
+    assert f"{next(iter(remedy))} = " in warning
+    assert not list(api.changed(scenario, remedy).idle_warnings())
+
+
+def test_a_check_and_a_sweep_pass_the_warning_on(tmp_path):
+    warning = "setting receiver.ionosphere_m has no effect"
+    assert warning in navsim("check", "--set=receiver.ionosphere_m=5", "--set=duration=90")[2]
+    words = "--duration=5min", "--vary=receiver.ionosphere_m=,5,20", "--workers=1", "--tune=0", "--report"
+    assert f"in 2 of 3 runs: {warning}" in navsim("sweep", *words, "--out", tmp_path)[1]
+    assert warning in (tmp_path / "report.html").read_text()
 
 
 def test_only_values_in_use_are_listed_as_assumptions():
@@ -59,4 +105,5 @@ def test_the_planners_analysis_ignores_them_too():
         analysis = Analysis(made.scenario, truth, drag_scales(made.scenario, truth))
         return analysis.outlook(made.windows, 7200, 600).error("position", "rms")
 
-    assert expected_m(**idle_settings(KINDS["raw"])) == expected_m() < expected_m(receiver__range_sigma_m=6)
+    idle = idle_settings(api.load_scenario("cubesat", {"receiver": dict(KINDS["raw"])}))
+    assert expected_m(**idle) == expected_m() < expected_m(receiver__range_sigma_m=6)

@@ -1,5 +1,6 @@
 """Passes, limits on a day's energy, start-up phases, and the schedule as a list of UTC times."""
 
+import copy
 import json
 
 import helpers
@@ -13,8 +14,10 @@ from protocols.errors import InputError
 from protocols.gpstime import SECOND, parse
 from sim.formats.windows import read_windows
 from sim.receiver.receiver import Receiver
+from sim.scenario.file import load_scenario
 from sim.scenario.presets import FACTS
 from sim.studies.covariance import Analysis, drag_scales
+from sim.studies.flights import quickened
 from sim.studies.odds import Odds
 
 QUICK = {"filter__rate_hz": 0.1, "orbit__start": "2027-03-01T06:00:00"}
@@ -49,6 +52,44 @@ def test_a_pass_is_flown_and_scored_at_each_of_its_times(when, starts):
 def test_a_pass_with_no_time_in_the_run_is_refused(when, words):
     with pytest.raises(InputError, match=words):
         bench("cubesat", **QUICK, duration="1h", schedule__experiments=[PASS | when])
+
+
+@pytest.mark.parametrize("duration", [8, 120])
+def test_a_pass_is_judged_on_the_solution_that_is_in_force_when_it_begins(duration):
+    """The receiver comes on with the pass, a second after a cycle of the slower filter."""
+    schedule = {
+        "on": 60,
+        "off": "1d",
+        "experiments": [{"at": 5413, "duration": duration, "lead": 0, "accuracy_m": 20}],
+    }
+    keys = {
+        "duration": 5600,
+        "receiver": {"velocity": False, "latency": 1},
+        "schedule": schedule,
+        "budget": {},
+    }
+    slow, quick = (
+        score("cubesat", **copy.deepcopy(keys), filter__rate_hz=hz)["passes"][0] for hz in (0.1, 1)
+    )
+    assert slow["outcome"] == quick["outcome"] == "missed"
+    assert slow["error_max_m"] > 100
+
+
+@pytest.mark.parametrize("schedule", [{}, {"error_bound_m": 1e6}], ids=["timer", "closed loop"])
+def test_a_default_lead_counts_from_that_solutions_cycle(schedule):
+    schedule = schedule | {"experiments": [{"at": 5421, "duration": 60, "accuracy_m": 20}]}
+    keys = {"duration": 5600, "receiver": {"position_sigma_m": 3}, "schedule": schedule, "budget": {}}
+    made = bench("cubesat", **keys, filter__rate_hz=0.1)
+    assert made.windows[-1][0] == made.start_ns + (5412 - 10) * SECOND
+    assert score("cubesat", **keys, filter__rate_hz=0.1)["passes"][0]["outcome"] == "met"
+
+
+@pytest.mark.parametrize(("lead", "rate_hz"), [({}, 0.1), ({"lead": 30}, 0.5), ({"lead": 0}, 1)])
+def test_a_search_keeps_its_cycles_short_beside_a_given_lead(lead, rate_hz):
+    experiments = [PASS | {"at": "1h"} | lead]
+    assert (
+        quickened(load_scenario("cubesat", {"schedule.experiments": experiments})).filter.rate_hz == rate_hz
+    )
 
 
 def test_energy_is_limited_on_the_worst_day_and_not_measured_on_less_than_one():
