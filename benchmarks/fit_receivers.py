@@ -18,6 +18,7 @@ from navsvc.dynamics.arrays import Floats, dots, lengths
 from protocols.constants import EARTH_SPIN_RADPS, LIGHT_MPS, NOMINAL_DBHZ
 from protocols.gpstime import SECOND
 from protocols.messages import Ranges
+from sim.analysis.scoring import rms
 from sim.ephemeris import Ephemeris
 from sim.formats.gnss import read_ranges
 from sim.harness.log_run import plan_log
@@ -63,10 +64,6 @@ def table(epochs: Sequence[Ranges], truth: Ephemeris) -> Rows:
         "model_m": lengths(line_m) - clocks_m,
     }
     return np.rec.fromarrays(list(columns.values()), names=list(columns))[np.isfinite(states[:, 0])]
-
-
-def rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))
 
 
 def sigma(values: Floats) -> float:

@@ -50,7 +50,9 @@ def masked(plan: Flightplan, measurements: Packed[Any]) -> list[Packed[Any]]:
             aided = scenario.schedule.aided and lost_ns is not None
             locked_ns = begin_ns + ns(receiver.acquisition_s(blind_s, aided, 0.5))
             if locked_ns < end_ns:
-                states += [(locked_ns, "tracking"), (end_ns, "acquiring")][: 1 + (end_ns < off_ns)]
+                states.append((locked_ns, "tracking"))
+                if end_ns < off_ns:
+                    states.append((end_ns, "acquiring"))
                 given[slice(*measurements.times_ns.searchsorted([locked_ns, end_ns]))] = True
                 lost_ns = end_ns
         states.append((off_ns, "off"))

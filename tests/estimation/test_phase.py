@@ -207,7 +207,7 @@ def test_one_frequency_with_phase_is_within_a_metre_under_a_thick_ionosphere(zen
 
 
 def test_a_fine_code_with_phase_does_not_take_a_thickening_ionosphere_for_a_burn():
-    """This seed's ionosphere grows to several times its mean."""
+    """With this seed, a filter that believes only the stated ionosphere inflates its covariance."""
     receiver = {"output": "pseudoranges", "range_sigma_m": 1, "ephemeris_error_m": 1.1}
     data = grace(receiver=receiver, filter__rate_hz=1, duration="4h", seed=4)
     assert errors_m(data)[1][1800:].max() < 5
